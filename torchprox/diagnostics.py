@@ -96,7 +96,7 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
         for index, (x, param, group) in enumerate(zip(probe["x"], probe.params, probe.owners, strict=True)):
             terms = gradient_terms(group, (1.0, "grad", "x"))
             moved = x - size * sum(factor * probe[name][index] for name, factor in terms.items())
-            prox, factor = active_prox(group)
+            prox = active_prox(group)
             prox = Simplex(1.0) if prox is None and group.get("mirror") == "entropy" else prox
-            gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size * factor, param)))
+            gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size, param)))
         return math.sqrt(probe.dot(gaps, gaps)) / size

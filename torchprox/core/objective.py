@@ -11,8 +11,8 @@ from torchprox.core.step import Group
 
 def regularizer(group: Group, x: Tensor, param: Tensor) -> float | None:
     """The group's ``h`` at ``x``, this rank's part of ``param``; ``None`` for a hook with no ``value``."""
-    prox, factor = active_prox(group)
-    if prox is None or not factor:
+    prox = active_prox(group)
+    if prox is None:
         return 0.0
     value = getattr(prox, "value", None)
     return None if value is None else float(value(shards.gather(x.detach(), param)))

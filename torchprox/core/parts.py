@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
+from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
 
 
@@ -122,18 +123,31 @@ class Metric(Part, ABC):
         return None
 
 
-def active_prox(group: Group) -> tuple[Hook | None, float]:
-    """The group's prox, and the factor on its step.
+def active_prox(group: Group) -> Hook | None:
+    """The group's prox, as it applies now.
 
     A density budget lifts penalties and keeps constraints. A user's hook may be either, so it is called
     with a step of zero, at which a penalty does nothing and a constraint still projects.
     """
     prox = group["prox"]
-    if group["penalize"]:
-        return prox, 1.0
+    if prox is None or group["penalize"]:
+        return prox
     if isinstance(prox, Operator):
-        return (prox if prox.constraint else None), 1.0
-    return prox, 0.0
+        return prox if prox.constraint else None
+    return _Lifted(prox)
+
+
+@dataclass(frozen=True)
+class _Lifted:
+    """A user's hook without its penalty."""
+
+    hook: Hook
+
+    def __call__(self, x: Tensor, step: Number) -> Tensor:
+        return hooks.apply(self.hook, x, step * 0.0)
+
+    def value(self, x: Tensor) -> float:
+        return 0.0
 
 
 def require_tensor_step(group: Group) -> None:

@@ -104,7 +104,7 @@ class _Update:
             self.numbers["inertia"] = estimate.inertia
 
         self.complex = self.params[0].is_complex()
-        prox, self.step_factor = active_prox(cohort.group) if scaling.precondition else (None, 1.0)
+        prox = active_prox(cohort.group) if scaling.precondition else None
         kernel, prox_numbers = None, {}
         if isinstance(prox, Operator) and not self.complex and (given := prox.coefficients()) is not None:
             kernel, prox_numbers = prox.kernel, {f"prox{i}": value for i, value in enumerate(given)}
@@ -139,7 +139,6 @@ class _Update:
         if self.separate_prox is not None:
             for index, (tensor, param) in enumerate(zip(x, self.params, strict=True)):
                 size = numbers["lr"] if sizes is None else sizes[index].real
-                size = size if self.step_factor else size * 0.0
                 tensor.copy_(apply_prox(self.separate_prox, tensor.detach(), size, param))
         if self.estimate.mixing != 1.0:
             torch._foreach_lerp_(x, self.named["previous"], 1.0 - self.estimate.mixing)

@@ -96,7 +96,7 @@ class LBFGS(Scalar):
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
-            prox, lr = (_prox(group), self.size(group, step.number)) if index in moving else (None, 0.0)
+            prox, lr = (active_prox(group), self.size(group, step.number)) if index in moving else (None, 0.0)
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
         # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
         held = [step.evaluator.surroundings.held.get(param) for param in step.params]
@@ -117,11 +117,6 @@ class LBFGS(Scalar):
             s, y = ([_flatten(step, f"{name}_{age}") for age in ages] for name in "sy")
             step.cache.update(matrix=LBFGSMatrix(s, y), matrix_key=newest)
         return step.cache["matrix"]
-
-
-def _prox(group: Group) -> Any:
-    prox, factor = active_prox(group)
-    return prox if factor or prox is None else lambda x, _: prox(x, 0.0)
 
 
 def _flatten(step: Step, name: str) -> Tensor:

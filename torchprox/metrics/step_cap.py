@@ -112,8 +112,8 @@ def _hook_change(step: Step, size: float) -> float:
     for old, new, param, group in zip(
         step.stored("snapshot"), step["x"], step.params, step.owners, strict=True
     ):
-        prox, factor = active_prox(group)
-        if prox is not None and factor and size and not hasattr(prox, "value"):
+        prox = active_prox(group)
+        if prox is not None and size and not hasattr(prox, "value"):
             for node in range(NODES):
                 z = torch.lerp(old, new, (node + 0.5) / NODES)
                 slope = z - apply_prox(prox, z.clone(), size, param)
