@@ -10,7 +10,7 @@ import os
 import pytest
 
 from tests.table import METHODS
-from torchprox.core import fused
+from torchprox.core import compiled
 
 CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
 
@@ -19,8 +19,8 @@ CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
 def method(request, monkeypatch):
     chosen, is_fused = request.param
     if is_fused:
-        monkeypatch.setattr(fused, "_warn_once", lambda error: pytest.fail(f"did not compile: {error}"))
+        monkeypatch.setattr(compiled, "give_up", lambda key, error: pytest.fail(f"did not compile: {error}"))
         if not os.environ.get("TORCHPROX_INDUCTOR"):
-            monkeypatch.setattr(fused, "_kernels", {})
-            monkeypatch.setattr(fused, "compile_kernel", lambda function: function)
+            monkeypatch.setattr(compiled, "_kernels", {})
+            monkeypatch.setattr(compiled, "compile_kernel", lambda function, backend: function)
     return dataclasses.replace(chosen, settings={**chosen.settings, "fused": is_fused})

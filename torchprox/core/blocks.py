@@ -8,8 +8,11 @@ from torch import Tensor
 
 from torchprox.core.vectors import Vector
 
-CPU_BLOCK = 1 << 18
+CPU_BLOCK = 1 << 19
 DEVICE_BLOCK = 1 << 25  # large enough that launches cost little
+
+Row = tuple[Tensor, ...]
+"""One parameter's tensor from each vector."""
 
 
 def flatten(tensors: Vector) -> Vector | None:
@@ -32,7 +35,7 @@ def blocks(named: dict[str, Vector]) -> Iterator[dict[str, Vector]]:
     if sum(map(Tensor.numel, x)) <= limit:
         yield named
         return
-    bundle: list[tuple[Tensor, ...]] = []
+    bundle: list[Row] = []
     size = 0
     for tensors in zip(*named.values(), strict=True):
         numel = tensors[0].numel()
@@ -50,6 +53,6 @@ def blocks(named: dict[str, Vector]) -> Iterator[dict[str, Vector]]:
         yield bundled(named, bundle)
 
 
-def bundled(named: dict[str, Vector], rows: list[tuple[Tensor, ...]]) -> dict[str, Vector]:
+def bundled(named: dict[str, Vector], rows: list[Row]) -> dict[str, Vector]:
     """Vectors with the same names, from one row of tensors per parameter."""
     return dict(zip(named, map(list, zip(*rows, strict=True)), strict=True))

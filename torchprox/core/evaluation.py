@@ -84,7 +84,7 @@ class Evaluator:
         self._borrowed: list[tuple[Tensor, int]] = []
         self._set_aside: dict[Tensor, Tensor | None] = {}
         self._swap = Swap()
-        self._devices = {param.device for param in params}
+        self._devices = {param.device for param in params if not param.is_cpu}
         self._buffers = SavedBuffers([])
         self._random_at_entry: RandomState | None = None
         self._random_of_batch: RandomState | None = None

@@ -1,109 +1,60 @@
-"""Compiling the update into one pass over memory.
-
-A kernel takes a fixed number of flat tensors of any lengths, so one compilation serves a model of any size.
-Its numbers arrive in a tensor, so they may change freely.
-"""
+"""The update in one compiled pass over memory."""
 
 from __future__ import annotations
 
-import itertools
-import types
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from torchprox.core.blocks import bundled, flatten
+from torchprox.core import compiled
+from torchprox.core.blocks import Row, bundled, flatten
 from torchprox.core.kernel import Recipe, update
 from torchprox.core.vectors import Vector
-from torchprox.prox.base import Number
-
-WIDTH = 8
-"""Parameters per call. More would save call overhead, and cost compile time."""
-
-_kernels: dict[tuple[Any, ...], _Kernel | None] = {}
-_warned = False
 
 
 def run_fused(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> dict[str, Vector] | None:
     """Update the tensors that a compiled kernel can take, and return the others, if any."""
-    x = named["x"][0]
-    rows, rest = [], []
-    for tensors in zip(*named.values(), strict=True):
-        # Lengths 0 and 1 would each be compiled separately.
-        flat = flatten(list(tensors)) if tensors[0].numel() > 1 else None
-        if flat is None:
-            rest.append(tensors)
-        else:
-            rows.append(flat)
-    width = min(WIDTH, len(named["x"]))
-    key = (recipe, tuple(named), tuple(numbers), width, x.dtype, x.device)
-    packed = torch.tensor(list(numbers.values()), dtype=x.dtype, device="cpu").to(x.device, non_blocking=True)
-    done = 0
-    try:
-        if key not in _kernels:
-            _kernels[key] = _Kernel(recipe, tuple(named), tuple(numbers), width, x)
-        while done < len(rows) and (kernel := _kernels[key]) is not None:
-            kernel(packed, rows[done : done + width])
-            done += width
-    except _CompileError as error:
-        _kernels[key] = None
-        _warn_once(error)
-    rest += map(tuple, rows[done:])
+    x = named["x"]
+    form = (recipe, tuple(named), tuple(numbers), min(compiled.WIDTH, len(x)))
+    key = (form, x[0].dtype, x[0].device)
+    kernel = compiled.find(key, lambda: _build(*form, x[0]))
+    if kernel is None:
+        return named
+    packed = compiled.pack(numbers.values(), x[0].dtype)
+    if kernel.direct is not None and kernel.direct(packed, list(named.values())):
+        return None
+
+    rows, rest = _flat_rows(named)
+    packed, width = packed.to(x[0].device, non_blocking=True), form[-1]
+    for start in range(0, len(rows), width):
+        try:
+            kernel(packed, rows[start : start + width])
+        except compiled.CompileError as error:  # unusual tensors made it compile again
+            compiled.give_up(key, error)
+            rest += rows[start:]
+            break
     return bundled(named, rest) if rest else None
 
 
-class _CompileError(Exception):
-    """Raised before anything is written."""
+def _build(
+    recipe: Recipe, names: tuple[str, ...], numbers: tuple[str, ...], width: int, like: Tensor
+) -> compiled.Kernel:
+    def body(packed: Tensor, vectors: list[Vector]) -> None:
+        v = {name: vectors[index] for index, name in enumerate(names)}
+        update(recipe, v, {name: packed[index] for index, name in enumerate(numbers)})
+
+    return compiled.Kernel(body, len(numbers), len(names), width, like)
 
 
-class _Kernel:
-    def __init__(
-        self, recipe: Recipe, names: tuple[str, ...], numbers: tuple[str, ...], width: int, like: Tensor
-    ) -> None:
-        count = len(names)
-
-        def kernel(packed: Tensor, *tensors: Tensor) -> None:
-            n: dict[str, Number] = {name: packed[index] for index, name in enumerate(numbers)}
-            update(recipe, {name: list(tensors[index::count]) for index, name in enumerate(names)}, n)
-
-        # torch.compile caches per code object and allows few entries in each, so every kernel gets its own.
-        code = kernel.__code__.replace(co_name=f"kernel_{len(_kernels)}")
-        try:
-            self._compiled = compile_kernel(types.FunctionType(code, globals(), closure=kernel.__closure__))
-        except RuntimeError as error:  # a platform that torch.compile does not support
-            raise _CompileError(error) from error
-        self._padding = [like.new_ones(2) for _ in range(width * count)]
-        self._traced = False
-
-    def __call__(self, packed: Tensor, rows: list[Vector]) -> None:
-        tensors = list(itertools.chain.from_iterable(rows))
-        tensors += self._padding[len(tensors) :]
-        if not self._traced:
-            self._traced = True
-            tensors = [tensor.detach() for tensor in tensors]
-            for tensor in tensors:
-                torch._dynamo.mark_dynamic(tensor, 0)
-        try:
-            self._compiled(packed, *tensors)
-        except torch._dynamo.exc.TorchDynamoException as error:
-            raise _CompileError(error) from error
-
-
-def compile_kernel(function: Callable[..., None]) -> Callable[..., None]:
-    # Without dynamic_threads, the lengths in the first call would decide which loops ever run in parallel.
-    return torch.compile(function, fullgraph=True, options={"cpp.dynamic_threads": True})
-
-
-def _warn_once(error: Exception) -> None:
-    global _warned
-    if not _warned:
-        _warned = True
-        reason = " ".join(str(error).split())[:200]
-        warnings.warn(
-            f"fused=True could not compile its kernel ({reason}), so the default path is used. "
-            "Install a C++ compiler (Triton on a GPU), or pass fused=False.",
-            stacklevel=2,
-        )
+def _flat_rows(named: dict[str, Vector]) -> tuple[list[Row], list[Row]]:
+    """Flat views of each parameter's tensors, and the tensors that a kernel cannot take."""
+    rows, rest = [], []
+    for tensors in zip(*named.values(), strict=True):
+        # Lengths 0 and 1 would each be compiled separately, and autograd's symbolic zeros have no memory.
+        suitable = tensors[0].numel() > 1 and not any(tensor._is_zerotensor() for tensor in tensors)
+        flat = flatten(list(tensors)) if suitable else None
+        if flat is None:
+            rest.append(tensors)
+        else:
+            rows.append(tuple(flat))
+    return rows, rest

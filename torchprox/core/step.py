@@ -223,8 +223,9 @@ def _fits(state: State, keys: Layout, x: Tensor) -> bool:
     """Whether the state has just these keys, on the device and in the dtype of the weights."""
     if len(state) != len(keys) + 2:
         return False
+    dtype, device = x.dtype, x.device
     for key in keys:
         tensor = state.get(key)
-        if tensor is None or tensor.dtype is not x.dtype or tensor.device != x.device:
+        if tensor is None or tensor.dtype is not dtype or tensor.device != device:
             return False
     return True

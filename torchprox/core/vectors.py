@@ -118,7 +118,7 @@ def all_finite(tensors: Vector) -> bool:
     """Whether no entry is NaN or infinite, in one read of each tensor and one read-back per accelerator."""
     total: complex = 0.0
     by_device: dict[torch.device, Vector] = {}
-    for tensor in tensors:
+    for tensor in reversed(tensors):  # the update starts with those that are then in cache
         if tensor.is_cpu:
             total += tensor.sum().item()
         else:
