@@ -126,7 +126,7 @@ def test_hooks_may_return_or_work_in_place():
         (lambda x, step: x.numpy(), TypeError, "returned a ndarray"),
         (lambda x, step: x.sum(), ValueError, r"returned shape \(\)"),
         (lambda x, step: x.unsqueeze_(0), ValueError, r"returned shape \(1, 2\)"),
-        (prox.L1, TypeError, "must be an operator such as"),
+        (prox.L1, TypeError, "pass an instance"),
         (0.1, TypeError, "got 0.1"),
     ],
 )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -14,12 +13,15 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox.core import calls, checkpoint, options, shards
 from torchprox.core.drawn import DrawnIterate
-from torchprox.core.evaluation import Closure, Evaluator, GradientsOverwritten, Surroundings
+from torchprox.core.evaluation import Closure, Evaluator
+from torchprox.core.gradients import GradientsOverwritten
 from torchprox.core.loss_scale import LossScale, Overflow
 from torchprox.core.options import Rule
 from torchprox.core.parts import Estimator, Metric, Part
 from torchprox.core.step import Group, Layout, Step
+from torchprox.core.surroundings import Surroundings
 from torchprox.core.update import take_step
+from torchprox.prox.arguments import nearest
 from torchprox.prox.base import Operator
 
 
@@ -68,10 +70,8 @@ class ProxOptimizer(torch.optim.Optimizer):
         drawn: DrawnIterate | None = None,
     ) -> None:
         for name in shared.keys() - options.SHARED_DEFAULTS.keys():
-            near = difflib.get_close_matches(
-                name, [*settings, *options.SHARED_DEFAULTS, *(closures or ())], 1
-            )
-            hint = f"; did you mean {near[0]!r}?" if near else ""
+            near = nearest(name, [*settings, *options.SHARED_DEFAULTS, *(closures or ())])
+            hint = f"; did you mean {near!r}?" if near else ""
             raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}{hint}")
         defaults = {**options.SHARED_DEFAULTS, **shared, **settings}
         for name, rule in options.RUNTIME_RULES.items():

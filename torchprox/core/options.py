@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 
 import torch
 
+from torchprox.prox import arguments
 from torchprox.prox.base import Hook, Number
 
 Rule = Callable[[str, Any], Any]
@@ -39,9 +40,7 @@ def number(
     def rule(name: str, value: Any) -> float:
         if isinstance(value, torch.Tensor) and value.numel() == 1:
             value = value.item()
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise TypeError(f"{name} must be a number in {interval}, got {value!r}")
-        result = float(value)
+        result = arguments.real(name, value)
         on_open_end = (open_low and result == low) or (open_high and result == high)
         if not (math.isfinite(result) and low <= result <= high) or on_open_end:
             raise ValueError(f"{name} must be in {interval}, got {value!r}")
@@ -54,11 +53,9 @@ def integer(low: int) -> Rule:
     """A whole number, at least ``low``."""
 
     def rule(name: str, value: Any) -> int:
-        if isinstance(value, bool) or not isinstance(value, numbers.Real):
-            raise TypeError(f"{name} must be an integer of at least {low}, got {value!r}")
-        if not isinstance(value, numbers.Integral) or int(value) < low:
+        if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
             raise ValueError(f"{name} must be an integer of at least {low}, got {value!r}")
-        return int(value)
+        return arguments.integer(name, value, low)
 
     return rule
 
@@ -101,22 +98,13 @@ def instance(kind: type, wanted: str) -> Rule:
     return rule
 
 
-def function(name: str, value: Any) -> Any:
-    """Something to call, and not a class that was meant to be instantiated."""
-    if isinstance(value, type):
-        raise TypeError(f"{name} is the class {value.__name__}; pass an instance, {value.__name__}(...)")
-    if not callable(value):
-        raise TypeError(f"{name} must be callable, got {value!r}")
-    return value
-
-
 non_negative = number()
 positive = number(open_low=True)
 fraction = number(0, 1)
 positive_fraction = number(0, 1, open_low=True)
 below_one = number(0, 1, open_high=True)
 count = integer(1)
-flag = instance(bool, "True or False")
+flag, function = arguments.flag, arguments.function
 
 
 def learning_rate(name: str, value: Any) -> Number:

@@ -12,13 +12,10 @@ from torch import Tensor
 from torchprox.core import shards, vectors
 from torchprox.core.evaluation import Closure, Evaluator
 from torchprox.core.randomness import draw_bits
+from torchprox.core.state import Layout, State, staged
 from torchprox.core.vectors import Vector
 
 Group = dict[str, Any]
-State = dict[str, Any]
-Initializer = Callable[[Tensor], Tensor]
-"""Makes a state tensor from the weights."""
-Layout = dict[str, Initializer]
 
 
 @dataclass(slots=True)
@@ -84,24 +81,7 @@ class Step:
                     self.restarted = True
 
     def _admit(self, param: Tensor, group: Group, keys: Layout) -> None:
-        state = self._all_state.get(param) or {"step": 0, "used": False}
-        x = shards.local(param)
-        dtype = vectors.working_dtype(param)
-        master = dtype is not x.dtype
-        if master:
-            # The master copy yields wherever something else has written to the weights.
-            kept = shards.local(state["master"]).to(x.device) if "master" in state else x.to(dtype)
-            x = torch.where(kept.to(x.dtype) == x, kept, x)
-        if master or not _fits(state, keys, x):
-            state = {
-                "step": state["step"],
-                "used": state["used"],
-                **{
-                    key: state[key].to(x.device, dtype) if key in state else shards.wrap(make(x), param)
-                    for key, make in keys.items()
-                },
-                **({"master": shards.wrap(x, param)} if master else {}),
-            }
+        x, state = staged(param, self._all_state.get(param), keys)
         self.restarted |= state["step"] == 0
         self.params.append(param)
         self.owners.append(group)
@@ -217,15 +197,3 @@ class Step:
 def _is_frozen(param: Tensor) -> bool:
     """For a tensor that needs no gradient: ``torch.optim`` still updates a bare one that was given one."""
     return isinstance(param, torch.nn.Parameter) or param.grad is None
-
-
-def _fits(state: State, keys: Layout, x: Tensor) -> bool:
-    """Whether the state has just these keys, on the device and in the dtype of the weights."""
-    if len(state) != len(keys) + 2:
-        return False
-    dtype, device = x.dtype, x.device
-    for key in keys:
-        tensor = state.get(key)
-        if tensor is None or tensor.dtype is not dtype or tensor.device != device:
-            return False
-    return True

@@ -1,7 +1,8 @@
 """The errors that the command line reports as one message, with no traceback."""
 
-import difflib
 from collections.abc import Iterable
+
+from torchprox.prox.arguments import nearest
 
 
 class RunError(Exception):
@@ -14,10 +15,7 @@ class Diverged(RunError):
 
 def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> RunError:
     """The error for a name that does not exist, with the nearest one that does."""
-    options = {option.lower(): option for option in known}
-    near = difflib.get_close_matches(str(name).lower(), options, n=1)
-    if near:
-        return RunError(f"unknown {kind} '{prefix}{name}'; did you mean '{prefix}{options[near[0]]}'?")
-    return RunError(
-        f"unknown {kind} '{prefix}{name}'; the choices are: {', '.join(options.values()) or 'none'}"
-    )
+    choices = list(known)
+    near = nearest(name, choices)
+    hint = f"did you mean '{prefix}{near}'?" if near else f"the choices are: {', '.join(choices) or 'none'}"
+    return RunError(f"unknown {kind} '{prefix}{name}'; {hint}")

@@ -41,10 +41,13 @@ class Plan:
         return bool(self.runs[0].folder)
 
     def select(self, patterns: Iterable[str]) -> list[Run]:
-        """The runs whose folder name holds a match for one of the patterns; all if there are none."""
+        """The runs whose folder name holds a match for one of the patterns; all if there are none.
+
+        A ``$`` at the end of a pattern stands for the end of the name.
+        """
         chosen = set()
         for pattern in patterns:
-            matches = {run.folder for run in self.runs if fnmatchcase(run.folder, f"*{pattern}*")}
+            matches = {run.folder for run in self.runs if fnmatchcase(f"{run.folder}$", f"*{pattern}*")}
             if not matches:
                 names = ", ".join(run.folder for run in self.runs) or "a single one, with no name"
                 raise RunError(f"--only {pattern!r} matches no run; the runs are: {names}")

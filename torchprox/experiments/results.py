@@ -1,9 +1,12 @@
-"""Finished runs, grouped into the rows of a comparison."""
+"""Summaries of finished runs: over each one's history, and over seeds."""
 
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
+from torchprox.experiments.measures import Record
 from torchprox.experiments.plan import Run
+
+TARGET_GAP = 1e-6
 
 
 class Result(NamedTuple):
@@ -14,6 +17,23 @@ class Result(NamedTuple):
     @property
     def diverged(self) -> bool:
         return self.metrics["status"] == "diverged"
+
+
+def last_five(history: list[Record]) -> Record:
+    """The mean over the ends of the last five epochs."""
+    ends = [record for record in history[1:-1] if float(record["epoch"]).is_integer()] + history[-1:]
+    ends = ends[-5:]
+    return (
+        {key: fmean(record[key] for record in ends if key in record) for key in history[-1]} if ends else {}
+    )
+
+
+def to_target(history: list[Record]) -> Record:
+    """The passes and seconds at the first measurement with a relative gap of `TARGET_GAP` or less."""
+    for record in history:
+        if record.get("gap", 1.0) <= TARGET_GAP:
+            return {"passes_to_1e-6": record["passes"], "seconds_to_1e-6": record["seconds"]}
+    return {}
 
 
 def by_row(results: list[Result]) -> dict[tuple[str, str], list[Result]]:

@@ -11,11 +11,11 @@ import torch
 from tqdm import tqdm
 
 import torchprox
-from torchprox.experiments import data, measures, plots, ranks, resume, storage, tables
+from torchprox.experiments import data, plots, ranks, resume, storage, tables
 from torchprox.experiments.data.images import download_mnist
 from torchprox.experiments.errors import Diverged, RunError
 from torchprox.experiments.plan import Plan, Run, naming
-from torchprox.experiments.results import Result, summarise
+from torchprox.experiments.results import Result, last_five, summarise, to_target
 from torchprox.experiments.schema import Config
 from torchprox.experiments.training import Training
 
@@ -125,8 +125,8 @@ class Runner:
         metrics |= {"stopped_by": None if failure else training.progress["stopped"] or "epochs"}
         metrics |= {"optimum": training.optimum, "history": history}
         if not failure:
-            metrics["final"] = training.conclude() | measures.to_target(history)
-            metrics["last_five"] = measures.last_five(history)
+            metrics["final"] = training.conclude() | to_target(history)
+            metrics["last_five"] = last_five(history)
             metrics["layer_density"] = torchprox.layer_density(training.model)
             storage.save(folder / storage.MODEL, {k: v.cpu() for k, v in training.model.state_dict().items()})
             plots.draw(folder / storage.PLOT, self.plan.title, [Result(run, metrics)], self.plan.runs)

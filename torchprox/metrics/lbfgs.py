@@ -17,7 +17,7 @@ from torchprox.metrics.hessian import hessian_product
 from torchprox.metrics.scalar import Scalar
 from torchprox.metrics.secant import smooth_change
 from torchprox.solver import Block, LBFGSMatrix, solve
-from torchprox.solver.blocks import check_solvable
+from torchprox.solver.blocks import check_solvable, unflatten
 
 MIN_COSINE = 1e-4
 """A pair whose s and y are closer to orthogonal than this is skipped."""
@@ -104,7 +104,7 @@ class LBFGS(Scalar):
         step["estimate"] = [v if cut is None else v.masked_fill(cut.to(v.device), 0) for v, cut in pairs]
         x, gradient = _flatten(step, "x"), _flatten(step, "estimate")
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
-        step["solution"] = _unflatten(step, solution.point)
+        step["solution"] = _unflatten(step, blocks, solution.point)
         step.cache["last_solution"] = solution
 
     def _matrix(self, step: Step) -> LBFGSMatrix:
@@ -130,10 +130,9 @@ def _flatten(step: Step, name: str) -> Tensor:
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
-def _unflatten(step: Step, flat: Tensor) -> Vector:
-    sizes = [param.numel() * (1 + param.is_complex()) for param in step.params]
-    result = []
-    for piece, param, x in zip(flat.split(sizes), step.params, step["x"], strict=True):
-        value = torch.complex(piece[0::2], piece[1::2]) if param.is_complex() else piece
-        result.append(shards.scatter(value.reshape(param.shape).to(x.device, x.dtype), param))
-    return result
+def _unflatten(step: Step, blocks: list[Block], flat: Tensor) -> Vector:
+    pieces = map(unflatten, blocks, flat.split([block.size for block in blocks]))
+    return [
+        shards.scatter(piece.to(x.device, x.dtype), param)
+        for piece, param, x in zip(pieces, step.params, step["x"], strict=True)
+    ]

@@ -1,9 +1,15 @@
-"""Validation of the operators' settings. Each function returns the value in the form that is stored."""
+"""Checks of single arguments, for the operators and all above them.
+
+Each check returns the value in the form that is stored.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,6 +91,22 @@ def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}")
     return value
+
+
+def function(name: str, value: Any) -> Any:
+    """Something to call, and not a class that was meant to be instantiated."""
+    if isinstance(value, type):
+        raise TypeError(f"{name} is the class {value.__name__}; pass an instance, {value.__name__}(...)")
+    if not callable(value):
+        raise TypeError(f"{name} must be callable, got {value!r}")
+    return value
+
+
+def nearest(word: object, choices: Iterable[str]) -> str | None:
+    """The choice that ``word`` is most likely a slip for, if any."""
+    lowered = {choice.lower(): choice for choice in choices}
+    found = get_close_matches(str(word).lower(), lowered, n=1)
+    return lowered[found[0]] if found else None
 
 
 def broadcasts(tensor: Tensor, x: Tensor) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
+from torchprox.prox import arguments
 from torchprox.prox.base import Hook, Number
 
 
@@ -19,10 +20,7 @@ def apply(prox: Hook, x: Tensor, step: Number) -> Tensor:
         >>> apply(clip, torch.tensor([0.5, 2.0]), 0.1)
         tensor([0.5000, 1.0000])
     """
-    if isinstance(prox, type) or not callable(prox):
-        raise TypeError(
-            f"prox must be an operator such as L1(1e-4), or a callable hook(x, step), got {prox!r}"
-        )
+    arguments.function("prox", prox)
     shape = x.shape
     result = prox(x, step)
     if result is None:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import MISSING, fields
-from difflib import get_close_matches
 from typing import Any
 
 import torch
 
 from torchprox import prox
+from torchprox.prox.arguments import nearest
 from torchprox.prox.base import Operator
 from torchprox.prox.builtin import Builtin
 
@@ -72,7 +72,6 @@ def _setting(key: str, value: object) -> object:
 def _advice(word: object, choices: Collection[str]) -> str:
     if not choices:
         return "It takes none"
-    lowered = {choice.lower(): choice for choice in choices}
-    nearest = get_close_matches(str(word).lower(), lowered, n=1, cutoff=0.5)
-    guess = f"Did you mean {lowered[nearest[0]]!r}? " if nearest else ""
+    near = nearest(word, choices)
+    guess = f"Did you mean {near!r}? " if near else ""
     return f"{guess}The choices are {', '.join(sorted(choices))}"

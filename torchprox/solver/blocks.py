@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchprox.prox import arguments
 from torchprox.prox.base import Hook, Operator
 
 
@@ -39,10 +40,8 @@ class Block:
     def __post_init__(self) -> None:
         if not isinstance(self.shape, Sequence) or not all(isinstance(n, int) and n >= 0 for n in self.shape):
             raise ValueError(f"shape must be a sequence of sizes, got {self.shape!r}; pass tensor.shape.")
-        if isinstance(self.prox, type) or not (self.prox is None or callable(self.prox)):
-            raise TypeError(
-                f"prox must be an operator, a callable or None, got {self.prox!r}; try L1(weight)."
-            )
+        if self.prox is not None:
+            arguments.function("prox", self.prox)
         if not 0 <= self.lr < math.inf:
             raise ValueError(f"lr must be finite and at least 0, got {self.lr!r}.")
         object.__setattr__(self, "shape", tuple(self.shape))
