@@ -3,17 +3,18 @@
 import pytest
 import torch
 from torch import nn
+from torch.utils.flop_counter import FlopCounterMode
 
 import torchprox
-from tests.compare import assert_identical, assert_near
+from tests.compare import assert_identical, assert_near, everything
 from tests.table import BY_NAME, Loop
-from torchprox.core import compiled
+from torchprox.core import compiled, fused
 
 
 @pytest.fixture(autouse=True)
 def fresh(monkeypatch):
-    monkeypatch.setattr(compiled, "_kernels", {})
-    monkeypatch.setattr(compiled, "_warned", False)
+    monkeypatch.setattr(fused, "_kernels", {})
+    monkeypatch.setattr(fused, "_warned", False)
 
 
 def scheduled(name, model, **options):
@@ -43,11 +44,10 @@ def test_every_method_traces_on_a_model_that_takes_several_calls(method, monkeyp
     def model():
         return nn.Sequential(nn.Linear(5, 1), nn.Linear(1, 4), nn.Linear(4, 4), nn.Linear(4, 3))
 
-    monkeypatch.setattr(compiled, "WIDTH", 2)
+    monkeypatch.setattr(fused, "WIDTH", 2)
     monkeypatch.setattr(compiled, "generate_code", lambda graph, inputs: graph)
     assert_near(scheduled(method.name, model, fused=True), scheduled(method.name, model), 1e-9)
-    assert compiled._kernels
-    assert all(kernel.direct for kernel in compiled._kernels.values())
+    assert fused._kernels
 
 
 def ordinary(x):
@@ -58,6 +58,10 @@ def symbolic_zero(x):
     return x.sgn().sum()
 
 
+def lazily_negated(x):
+    return (torch.complex(torch.ones_like(x), x).conj() * (3 + 4j)).real
+
+
 AWKWARD = {
     "channels last": (lambda x: x.view(2, 3, 2, 2).contiguous(memory_format=torch.channels_last), ordinary),
     "transposed": (lambda x: x.view(4, 6).t(), ordinary),
@@ -66,14 +70,15 @@ AWKWARD = {
     "scalar": (lambda x: x[3], ordinary),
     "empty": (lambda x: x[:0], ordinary),
     "a gradient without memory": (lambda x: x, symbolic_zero),
+    "a gradient stored with the opposite sign": (lambda x: x[3], lazily_negated),
 }
 
 
-def descend(shape, loss, *, fused, relayout=lambda grad: grad):
+def descend(shape, loss, *, relayout=lambda grad: grad, **options):
     """The weights after three steps, with the memory around the awkward tensor."""
     memory = torch.linspace(-1, 2, 24, dtype=torch.float64)
     params = [nn.Parameter(shape(memory)), *(nn.Parameter(memory[:n].clone()) for n in (19, 5))]
-    optimizer = torchprox.ProxSGD(params, 0.1, prox=torchprox.prox.L1(0.5), fused=fused)
+    optimizer = torchprox.ProxSGD(params, 0.1, prox=torchprox.prox.L1(0.5), **options)
     for _ in range(3):
         optimizer.zero_grad()
         (loss(params[0]) + ordinary(params[1]) + ordinary(params[2])).backward()
@@ -84,34 +89,65 @@ def descend(shape, loss, *, fused, relayout=lambda grad: grad):
 
 @pytest.mark.filterwarnings("error:fused=True could not")
 def test_compiled_code_takes_only_memory_that_it_can_walk(monkeypatch):
-    monkeypatch.setattr(compiled, "WIDTH", 2)
+    monkeypatch.setattr(fused, "WIDTH", 2)
     for shape, loss in AWKWARD.values():
         assert_near(descend(shape, loss, fused=True), descend(shape, loss, fused=False), 1e-14)
     shape, loss = AWKWARD["channels last"]
     mixed = descend(shape, loss, fused=True, relayout=torch.Tensor.contiguous)
     assert_near(mixed, descend(shape, loss, fused=False), 1e-14)
-    (kernel,) = compiled._kernels.values()
+    (kernel,) = fused._kernels.values()
 
-    x, numbers = torch.ones(2, 9, dtype=torch.float64), compiled.pack([1.0, 0.1, 0.5], torch.float64)
+    x = torch.ones(2, 9, dtype=torch.float64)
+    assert kernel.takes([[x], [x.clone()]])
     for wrong in (x[:1].clone(), x.float(), x.to("meta"), x[:1].expand(2, 9)):
-        assert not kernel.direct(numbers, [[x], [wrong]])
-    assert (x == 1).all()
+        assert not kernel.takes([[x], [wrong]])
 
-    graph = x.requires_grad_().square().sum()
-    with torch.no_grad():
-        assert kernel.direct(numbers, [[x], [x.clone()]])
+    # Modes that would fail torch.compile's guards need no new kernel.
+    graphs = torch._dynamo.utils.counters["stats"]["unique_graphs"]
+    for mode in (torch.autocast("cpu"), FlopCounterMode(display=False)):
+        with mode:
+            assert_near(descend(shape, loss, fused=True), mixed, 1e-14)
+    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == graphs
+
+    optimizer = torchprox.ProxSGD([x.requires_grad_()], 0.25, prox=torchprox.prox.L1(1.0), fused=True)
+    x.grad, graph = torch.ones_like(x), x.square().sum()
+    torch.compile(lambda: optimizer.step(), backend="eager")()
+    assert (x == 0.5).all()
     with pytest.raises(RuntimeError, match="modified by an inplace operation"):
         graph.backward()
 
 
-def test_code_that_minds_shapes_is_only_called_through_the_guards(monkeypatch):
+def test_code_that_minds_shapes_is_not_used(monkeypatch):
     def flat_only(graph, inputs):
         return lambda *given: graph(*given) if all(torch.as_tensor(x).dim() < 2 for x in given) else ()
 
     monkeypatch.setattr(compiled, "generate_code", flat_only)
-    shape, loss = AWKWARD["transposed"]
-    assert_near(descend(shape, loss, fused=True), descend(shape, loss, fused=False), 1e-14)
-    assert [kernel.direct for kernel in compiled._kernels.values()] == [None]
+    with pytest.warns(UserWarning, match="does not reproduce"):
+        found = Loop(BY_NAME["ProxSGD"], fused=True).run().weights()
+    assert_identical(found, Loop(BY_NAME["ProxSGD"]).run().weights())
+
+
+def test_with_compilation_switched_off_it_warns_and_takes_the_default_path():
+    with torch.compiler.set_stance("force_eager"), pytest.warns(UserWarning, match="default path is used"):
+        found = Loop(BY_NAME["ProxSGD"], fused=True).run().weights()
+    assert_identical(found, Loop(BY_NAME["ProxSGD"]).run().weights())
+
+
+def test_an_interrupted_compilation_changes_nothing(monkeypatch):
+    def compile_watched(function, watch):
+        if fused._kernels:
+            raise KeyboardInterrupt
+        return watch(function)
+
+    def groups(model):
+        return [{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": None}]
+
+    monkeypatch.setattr(compiled, "compile_watched", compile_watched)
+    loop = Loop(BY_NAME["ProxSGD"], params=groups, fused=True)
+    before = everything(loop)
+    with pytest.raises(KeyboardInterrupt):
+        loop.step()
+    assert_identical(everything(loop), before)
 
 
 def test_without_a_compiler_it_warns_once_and_takes_the_default_path(recwarn):

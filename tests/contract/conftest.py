@@ -10,17 +10,18 @@ import os
 import pytest
 
 from tests.table import METHODS
-from torchprox.core import compiled
+from torchprox.core import compiled, fused
 
 CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
+UNCOMPILED = {}
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case[0].name + "-fused" * case[1])
 def method(request, monkeypatch):
     chosen, is_fused = request.param
     if is_fused:
-        monkeypatch.setattr(compiled, "give_up", lambda key, error: pytest.fail(f"did not compile: {error}"))
+        monkeypatch.setattr(fused, "_warn_once", lambda error: pytest.fail(f"did not compile: {error}"))
         if not os.environ.get("TORCHPROX_INDUCTOR"):
-            monkeypatch.setattr(compiled, "_kernels", {})
-            monkeypatch.setattr(compiled, "compile_kernel", lambda function, backend: function)
+            monkeypatch.setattr(fused, "_kernels", UNCOMPILED)
+            monkeypatch.setattr(compiled, "compile_watched", lambda function, watch: watch(function))
     return dataclasses.replace(chosen, settings={**chosen.settings, "fused": is_fused})

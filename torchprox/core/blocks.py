@@ -15,13 +15,13 @@ Row = tuple[Tensor, ...]
 """One parameter's tensor from each vector."""
 
 
-def flatten(tensors: Vector) -> Vector | None:
+def _flatten(tensors: Vector) -> Vector | None:
     """Flat views in which equal positions correspond, or ``None`` if the layouts differ or have gaps."""
     if all(map(Tensor.is_contiguous, tensors)):
         return [t if _is_plain_vector(t) else t.view(-1).detach() for t in tensors]
     order = sorted(range(tensors[0].dim()), key=tensors[0].stride, reverse=True)
     permuted = [tensor.permute(order) for tensor in tensors]
-    return flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
+    return _flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
 
 
 def _is_plain_vector(tensor: Tensor) -> bool:
@@ -39,7 +39,7 @@ def blocks(named: dict[str, Vector]) -> Iterator[dict[str, Vector]]:
     size = 0
     for tensors in zip(*named.values(), strict=True):
         numel = tensors[0].numel()
-        flat = flatten(list(tensors)) if numel > limit else None
+        flat = _flatten(list(tensors)) if numel > limit else None
         if flat is not None:
             for pieces in zip(*(tensor.split(limit) for tensor in flat), strict=True):
                 yield bundled(named, [pieces])

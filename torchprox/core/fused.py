@@ -2,59 +2,80 @@
 
 from __future__ import annotations
 
+import warnings
+from array import array
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchprox.core import compiled
-from torchprox.core.blocks import Row, bundled, flatten
+from torchprox.core.blocks import Row, bundled
+from torchprox.core.direct import DirectCall
 from torchprox.core.kernel import Recipe, update
 from torchprox.core.vectors import Vector
 
+WIDTH = 8
+"""The most parameters per call. More would save call overhead, and cost compile time."""
 
-def run_fused(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> dict[str, Vector] | None:
-    """Update the tensors that a compiled kernel can take, and return the others, if any."""
+_TYPECODES = {torch.float32: "f", torch.float64: "d"}
+_kernels: dict[tuple[Any, ...], DirectCall | None] = {}
+_warned = False
+
+
+def find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> DirectCall | None:
+    """The update's kernel, compiled on first use; ``None``, after one warning, if there can be none."""
     x = named["x"]
-    form = (recipe, tuple(named), tuple(numbers), min(compiled.WIDTH, len(x)))
-    key = (form, x[0].dtype, x[0].device)
-    kernel = compiled.find(key, lambda: _build(*form, x[0]))
-    if kernel is None:
-        return named
-    packed = compiled.pack(numbers.values(), x[0].dtype)
-    if kernel.direct is not None and kernel.direct(packed, list(named.values())):
-        return None
-
-    rows, rest = _flat_rows(named)
-    packed, width = packed.to(x[0].device, non_blocking=True), form[-1]
-    for start in range(0, len(rows), width):
+    width = min(WIDTH, 2 if len(x) <= 2 else 4 if len(x) <= 4 else WIDTH)
+    form = (recipe, tuple(named), tuple(numbers), width)
+    key = (*form, x[0].dtype, x[0].device)
+    if key not in _kernels:
         try:
-            kernel(packed, rows[start : start + width])
-        except compiled.CompileError as error:  # unusual tensors made it compile again
-            compiled.give_up(key, error)
-            rest += rows[start:]
-            break
-    return bundled(named, rest) if rest else None
+            _kernels[key] = _compile(*form, x[0])
+        except Exception as error:  # torch.compile has many ways to be missing or to refuse
+            _kernels[key] = None
+            _warn_once(error)
+    return _kernels[key]
 
 
-def _build(
+@torch._disable_dynamo
+def run_fused(
+    kernel: DirectCall, named: dict[str, Vector], numbers: dict[str, Any]
+) -> dict[str, Vector] | None:
+    """Update the tensors that the kernel can take, and return the others, if any."""
+    like = named["x"][0]
+    values = array(_TYPECODES[like.dtype], numbers.values())
+    packed = torch.frombuffer(values, dtype=like.dtype)  # in a fraction of torch.tensor's time
+    packed = packed if like.is_cpu else packed.to(like.device, non_blocking=True)
+    if kernel.takes(vectors := list(named.values())):
+        kernel(packed, vectors)
+        return None
+    taken: list[Row] = []
+    rest: list[Row] = []
+    for row in zip(*vectors, strict=True):
+        (taken if kernel.takes([[tensor] for tensor in row]) else rest).append(row)
+    if taken:
+        kernel(packed, list(bundled(named, taken).values()))
+    return bundled(named, rest)
+
+
+def _compile(
     recipe: Recipe, names: tuple[str, ...], numbers: tuple[str, ...], width: int, like: Tensor
-) -> compiled.Kernel:
+) -> DirectCall:
     def body(packed: Tensor, vectors: list[Vector]) -> None:
         v = {name: vectors[index] for index, name in enumerate(names)}
         update(recipe, v, {name: packed[index] for index, name in enumerate(numbers)})
 
-    return compiled.Kernel(body, len(numbers), len(names), width, like)
+    return compiled.build(body, len(numbers), len(names), width, like)
 
 
-def _flat_rows(named: dict[str, Vector]) -> tuple[list[Row], list[Row]]:
-    """Flat views of each parameter's tensors, and the tensors that a kernel cannot take."""
-    rows, rest = [], []
-    for tensors in zip(*named.values(), strict=True):
-        # Lengths 0 and 1 would each be compiled separately, and autograd's symbolic zeros have no memory.
-        suitable = tensors[0].numel() > 1 and not any(tensor._is_zerotensor() for tensor in tensors)
-        flat = flatten(list(tensors)) if suitable else None
-        if flat is None:
-            rest.append(tensors)
-        else:
-            rows.append(tuple(flat))
-    return rows, rest
+def _warn_once(error: Exception) -> None:
+    global _warned
+    if not _warned:
+        _warned = True
+        reason = " ".join(str(error).split())[:200]
+        warnings.warn(
+            f"fused=True could not compile its kernel ({reason}), so the default path is used. "
+            "Install a C++ compiler (Triton on a GPU), or pass fused=False.",
+            stacklevel=2,
+        )

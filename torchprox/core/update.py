@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox.core import shards, vectors
 from torchprox.core.blocks import blocks
-from torchprox.core.fused import run_fused
+from torchprox.core.fused import find_kernel, run_fused
 from torchprox.core.interrupts import uninterrupted
 from torchprox.core.kernel import Recipe, update
 from torchprox.core.parts import Estimate, Estimator, Metric, Scaling, active_prox
@@ -31,13 +31,13 @@ def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> 
         if solves:
             metric.solve(step, cohorts)
     updates = [
-        _Update(step, cohort, estimate, metric.scaling(step, cohort))
+        _Update(step, cohort, estimate, metric.scaling(step, cohort), fused)
         for cohort, estimate in zip(cohorts, estimates, strict=True)
     ]
 
     def finish() -> None:
         for each in updates:
-            each.run(fused)
+            each.run()
         step.commit()
 
     if any(each.separate_prox is not None for each in updates):
@@ -90,7 +90,7 @@ def _norm(vector: Vector, params: Vector) -> Tensor:
 class _Update:
     """One cohort's update, ready to run."""
 
-    def __init__(self, step: Step, cohort: Cohort, estimate: Estimate, scaling: Scaling) -> None:
+    def __init__(self, step: Step, cohort: Cohort, estimate: Estimate, scaling: Scaling, fused: bool) -> None:
         self.estimate, self.scaling = estimate, scaling
         self.params = cohort.pick(step.params)
         terms = estimate.terms
@@ -113,25 +113,25 @@ class _Update:
         self.recipe = Recipe(
             tuple(terms), estimate.store, estimate.remember, scaling.precondition, kernel, tuple(prox_numbers)
         )
+        self.sizes = None
+        if self.separate_prox is not None and scaling.diagonal:
+            self.named["steps"] = self.sizes = [torch.empty_like(tensor) for tensor in self.named["x"]]
+        # Compiling comes now, while it can still be interrupted or fail with nothing written.
+        compiles = fused and estimate.steady and scaling.precondition and not self.complex
+        self.kernel = find_kernel(self.recipe, self.named, self.numbers) if compiles else None
 
     def written(self) -> list[Vector]:
         names = {"x", "previous", self.estimate.store, *self.scaling.vectors}
         return [vector for name, vector in self.named.items() if name in names]
 
-    def run(self, fused: bool) -> None:
-        x, named, numbers = self.named["x"], self.named, self.numbers
-        sizes = None
-        if self.separate_prox is not None and self.scaling.diagonal:
-            sizes = [torch.empty_like(tensor) for tensor in x]
-            named = {**named, "steps": sizes}
+    def run(self) -> None:
+        x, named, numbers, sizes = self.named["x"], self.named, self.numbers, self.sizes
         if self.complex:
             named = {name: [vectors.real(tensor) for tensor in vector] for name, vector in named.items()}
             if sizes is not None:
                 numbers = {**numbers, "paired": 1.0}
 
-        rest: dict[str, Vector] | None = named
-        if fused and self.estimate.steady and self.recipe.precondition and not self.complex:
-            rest = run_fused(self.recipe, named, numbers)
+        rest = named if self.kernel is None else run_fused(self.kernel, named, numbers)
         if rest is not None:
             for block in blocks(rest):
                 update(self.recipe, block, numbers)
