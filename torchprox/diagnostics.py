@@ -73,10 +73,14 @@ def regularizer_value(optimizer: ProxOptimizer) -> float:
 def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, step: float = 1.0) -> float:
     """``‖x − prox(x − step·∇f(x), step)‖ / step``, which is zero exactly at a stationary point.
 
+    Weights that a density budget holds at zero stay there. Weight decay counts as part of f, though
+    `ProxAdamW` decouples it.
+
     Args:
         optimizer: Gives the parameters, their operators and their weight decay.
         full_closure: Gives ∇f; see `full_pass`. By default the optimizer's own.
-        step: The step size of the measure. The PStorm paper uses 1.
+        step: The step size of the measure. The PStorm paper uses 1. With a nonconvex operator, pass the
+            optimizer's own step.
 
     Example:
         >>> import torch, torchprox
@@ -98,5 +102,7 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
             moved = x - size * sum(factor * probe[name][index] for name, factor in terms.items())
             prox = active_prox(group)
             prox = Simplex(1.0) if prox is None and group.get("mirror") == "entropy" else prox
+            if (cut := probe.evaluator.surroundings.held.get(param)) is not None:
+                moved = moved.masked_fill(cut.to(moved.device), 0)
             gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size, param)))
         return math.sqrt(probe.dot(gaps, gaps)) / size

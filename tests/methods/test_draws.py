@@ -59,6 +59,16 @@ def test_the_drawn_iterate(output):
     assert optimizer.param_groups[0]["drawn_weight"] == pytest.approx(total, rel=1e-12)
 
 
+def test_with_no_odds_the_starting_point_is_not_passed_off_as_drawn():
+    x = torch.zeros((), requires_grad=True)
+    optimizer = torchprox.PStorm([x], 1.0, lr_power=0.0, output="weighted")  # lr·L = 1 has odds of zero
+    for _ in range(3):
+        optimizer.step(constant_gradient(x))
+    with pytest.raises(RuntimeError, match="all zero"):
+        optimizer.load_drawn_iterate()
+    assert x == -3
+
+
 def test_nothing_is_drawn_by_default():
     x = torch.zeros((), requires_grad=True)
     optimizer = torchprox.PStorm([x])

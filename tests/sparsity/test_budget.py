@@ -8,7 +8,7 @@ import torchprox
 from tests.compare import assert_identical, through_a_file
 from tests.table import BY_NAME, Loop
 from torchprox import DensityBudget
-from torchprox.prox import L1, NM, Box, GroupLasso
+from torchprox.prox import L1, NM, Box, GroupLasso, Operator, Simplex
 
 
 def train(loop, budget, steps):
@@ -90,13 +90,32 @@ def test_the_held_support_is_fitted_exactly(name):
     loop.closure = loop.optimizer.full_closure
     train(loop, DensityBudget(loop.optimizer, 0.2, 150, ramp=0.2, interval=5), 150).closure()
     assert loop.model.weight.grad[loop.model.weight != 0].abs().max() < 1e-7
+    assert torchprox.stationarity(loop.optimizer) < 1e-6 < loop.model.weight.grad.norm()
+
+
+class Clamp(Operator):
+    """A user's constraint that does not declare itself one."""
+
+    def __call__(self, x, step):
+        return x.clamp(-0.1, 0.1)
+
+    def value(self, x):
+        return torch.zeros(())
 
 
 def test_constraints_outlast_the_penalty():
-    for prox in (Box(-0.1, 0.1), lambda x, step: x.clamp(-0.1, 0.1)):
+    for prox in (Box(-0.1, 0.1), Clamp(), lambda x, step: x.clamp(-0.1, 0.1)):
         loop = Loop(BY_NAME["PStorm"], prox=prox)
         train(loop, DensityBudget(loop.optimizer, 0.5, 10), 10)
         assert max(w.abs().max() for w in loop.weights()) == 0.1
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constraint_that_cutting_would_break_is_named():
+    DensityBudget(Loop(BY_NAME["PStorm"], prox=Box(0.0, 1.0)).optimizer, 0.5, 10)
+    for prox in (Simplex(1.0), Box(0.1, 1.0)):
+        with pytest.warns(UserWarning, match=f"will not meet {type(prox).__name__}"):
+            DensityBudget(Loop(BY_NAME["PStorm"], prox=prox).optimizer, 0.5, 10)
 
 
 def test_mistakes_are_named():

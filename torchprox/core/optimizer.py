@@ -114,6 +114,11 @@ class ProxOptimizer(torch.optim.Optimizer):
         drawn = [(param, state["drawn"]) for param, state in self.state.items() if "drawn" in state]
         if not drawn:
             raise RuntimeError("no iterate has been drawn: pass output='uniform' and take a step first")
+        if not self.param_groups[0]["drawn_weight"] and self.param_groups[0]["output"] == "weighted":
+            raise RuntimeError(
+                "no iterate has been drawn: at these step sizes the odds of output='weighted' are all zero. "
+                "Lower lr or lipschitz, or use output='uniform'. The weights are unchanged."
+            )
         for param, value in drawn:
             shards.local(param).copy_(shards.local(value))
 

@@ -13,6 +13,7 @@ from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
+from torchprox.prox.builtin import Builtin
 
 
 class Part:
@@ -126,20 +127,20 @@ class Metric(Part, ABC):
 def active_prox(group: Group) -> Hook | None:
     """The group's prox, as it applies now.
 
-    A density budget lifts penalties and keeps constraints. A user's hook may be either, so it is called
-    with a step of zero, at which a penalty does nothing and a constraint still projects.
+    A density budget lifts penalties and keeps constraints. A user's prox may be either or both, so it is
+    called with a step of zero, at which a penalty does nothing and a constraint still projects.
     """
     prox = group["prox"]
     if prox is None or group["penalize"]:
         return prox
-    if isinstance(prox, Operator):
-        return prox if prox.constraint else None
-    return _Lifted(prox)
+    if isinstance(prox, Operator) and prox.constraint:
+        return prox
+    return None if isinstance(prox, Builtin) else _Lifted(prox)
 
 
 @dataclass(frozen=True)
 class _Lifted:
-    """A user's hook without its penalty."""
+    """A user's prox without its penalty."""
 
     hook: Hook
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from torchprox.core import options, shards, vectors
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
 from torchprox.core.step import Group
+from torchprox.prox.builtin import Builtin
 from torchprox.sparsity.selection import select_units, select_weights
 
 FORMAT = 1
@@ -30,7 +32,7 @@ class DensityBudget:
     During the ramp, every ``interval`` steps, it keeps the weights with the largest ``|x| / √step`` across
     all layers, which is the projection in the optimizer's own metric. The share kept falls as a cubic. Cut
     weights stay zero until the next projection, where they compete again with one step's growth. After the
-    ramp the support is held and the penalty is lifted; constraints stay in force.
+    ramp the support is held and the penalty is lifted from the covered groups; constraints stay in force.
 
     Args:
         optimizer: Any torchprox optimizer.
@@ -83,6 +85,8 @@ class DensityBudget:
                 f"density={density!r} would empty a layer; these {len(self._covered)} layers need at least "
                 f"{least} of their {self._entries} weights, a density of {least / self._entries:.3g}"
             )
+        for param, number in self._covered.items():
+            _warn_if_zeros_break(self.optimizer.param_groups[number]["prox"], param)
         self._inform_optimizer()
 
     @property
@@ -154,6 +158,17 @@ class DensityBudget:
         self._cut = [shards.part_of(mask, param).to(param.device, copy=True) for mask, param in pairs]
         self._settings, self._steps = settings, state_dict["steps"]
         self._inform_optimizer()
+
+
+def _warn_if_zeros_break(prox: Any, param: Tensor) -> None:
+    if isinstance(prox, Builtin) and prox.constraint:
+        zeros = torch.zeros(param.shape, dtype=param.dtype, device="cpu")
+        if prox.value(zeros) == math.inf:
+            warnings.warn(
+                f"the budget cuts weights after the prox, so they will not meet {prox!r}, which does not "
+                "allow all zeros. Leave these parameters out of params=.",
+                stacklevel=3,
+            )
 
 
 def _cover(groups: list[Group], chosen: Iterable[Tensor] | None, structure: str) -> dict[Tensor, int]:
