@@ -20,7 +20,7 @@ def own_cost() -> None:
     ratios = {}
     for title, model, names, rounds, burst in [
         ("the MNIST network", mnist_network, list(OPTIMIZERS), 20, 10),
-        ("ResNet-18", resnet18, list(OPTIMIZERS), 15, 2),
+        ("ResNet-18", resnet18, list(OPTIMIZERS), 25, 2),
         ("ten times ResNet-18", ten_resnets, ["PStorm"], 9, 1),
     ]:
         keys = {f"{name} {fused}": (name, fused) for name in ["AdamW", *names] for fused in (False, True)}
@@ -55,7 +55,7 @@ def whole_step() -> None:
     rows = []
     for title, model, shape, rounds, burst in [
         ("MNIST network, batch 32", mnist_network, (32, 784), 60, 20),
-        ("ResNet-18, batch 32, 64 × 64", resnet18, (32, 3, 64, 64), 12, 1),
+        ("ResNet-18, batch 32, 64 × 64", resnet18, (32, 3, 64, 64), 40, 1),
     ]:
         x, y = torch.randn(shape), torch.randint(10, shape[:1])
         steps = {str(fused): _training_step(model(), x, y, fused) for fused in (None, False, True)}
