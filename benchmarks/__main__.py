@@ -9,9 +9,9 @@ import torch
 from benchmarks.inference import inference
 from benchmarks.memory import memory
 from benchmarks.newton import newton
-from benchmarks.steps import own_cost, whole_step
+from benchmarks.steps import growth, own_cost, whole_step
 
-PARTS = {part.__name__: part for part in (own_cost, whole_step, memory, newton, inference)}
+PARTS = {part.__name__: part for part in (own_cost, growth, whole_step, memory, newton, inference)}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))

@@ -17,30 +17,39 @@ def own_cost() -> None:
     start = time.perf_counter()
     stepper("PStorm", resnet18(), fused=True)[1]()
     print(f"\nFirst fused step, compiling included: {time.perf_counter() - start:.0f} s")
-    ratios = {}
-    for title, model, names, rounds, burst in [
-        ("the MNIST network", mnist_network, list(OPTIMIZERS), 20, 10),
-        ("ResNet-18", resnet18, list(OPTIMIZERS), 25, 2),
-        ("ten times ResNet-18", ten_resnets, ["PStorm"], 9, 1),
+    names = ["AdamW", *OPTIMIZERS]
+    for title, model, rounds, burst in [
+        ("the MNIST network", mnist_network, 20, 10),
+        ("ResNet-18", resnet18, 25, 2),
     ]:
-        keys = {f"{name} {fused}": (name, fused) for name in ["AdamW", *names] for fused in (False, True)}
+        keys = {f"{name} {fused}": (name, fused) for name in names for fused in (False, True)}
         steps = {key: stepper(name, model(), fused=fused)[1] for key, (name, fused) in keys.items()}
         seconds = interleaved(steps, rounds, burst)
-        del steps
         rows = [
             [name, *(f(seconds, name, fused) for fused in (False, True) for f in (_milliseconds, _ratio))]
-            for name in ["AdamW", *names]
+            for name in names
         ]
         print_table(
             f"Own cost on {title}", ["", "default, ms", "÷ AdamW", "fused, ms", "÷ fused AdamW"], rows
         )
-        ratios[model] = [seconds[f"PStorm {fused}"] / seconds["AdamW True"] for fused in (False, True)]
-    growth = [large / small for large, small in zip(ratios[ten_resnets], ratios[resnet18], strict=True)]
-    print_table(
-        "Growth at ten times the parameters, relative to fused AdamW's",
-        ["", "default", "fused"],
-        [["PStorm", *growth]],
-    )
+
+
+def growth() -> None:
+    """Both sizes take turns too, as a shared machine's memory changes speed from minute to minute."""
+    subjects = {"fused AdamW": ("AdamW", True), "PStorm": ("PStorm", False), "fused PStorm": ("PStorm", True)}
+    steps = {
+        f"{label} {size}": stepper(name, model(), fused=fused)[1]
+        for label, (name, fused) in subjects.items()
+        for size, model in [(1, resnet18), (10, ten_resnets)]
+    }
+    seconds = interleaved(steps, 20)
+    ratio = {label: seconds[f"{label} 10"] / (10 * seconds[f"{label} 1"]) for label in subjects}
+    rows = [
+        [label, 1e3 * seconds[f"{label} 10"], ratio[label], ratio[label] / ratio["fused AdamW"]]
+        for label in subjects
+    ]
+    header = ["", "ms", "÷ (10 × ResNet-18's)", "÷ the same for fused AdamW"]
+    print_table("Own cost at ten times ResNet-18's parameters", header, rows)
 
 
 def _milliseconds(seconds: dict[str, float], name: str, fused: bool) -> float:
