@@ -23,7 +23,6 @@ Body = Callable[[Tensor, list[Vector]], None]
 _serial = itertools.count()
 
 
-@torch._disable_dynamo
 def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> DirectCall:
     """Compile ``body`` for ``count`` vectors of ``width`` tensors, or raise. Touches only made-up tensors."""
 
@@ -53,7 +52,8 @@ def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> Dir
     direct = DirectCall(*calls[0], packed, vectors)
     for shape in [(), (3, 7)]:
         found, expected = (_sample(like, count, [shape] * width) for _ in range(2))
-        direct(packed, found)
+        for call in direct.bind(packed, found):
+            call()
         body(packed, expected)
         if not all(map(torch.allclose, itertools.chain(*found), itertools.chain(*expected))):
             raise RuntimeError("the compiled code does not reproduce the update")

@@ -7,6 +7,7 @@ weights half written. The code needs only addresses and lengths, so we check wha
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import chain
 from operator import attrgetter, itemgetter
 from typing import Any
@@ -31,7 +32,7 @@ class DirectCall:
         code: What the compiler made.
         arguments: What ``code`` received in one guarded call.
         numbers: The numbers of that call.
-        vectors: The vectors of that call, in which no two parameters had the same length.
+        vectors: The vectors of that call, for two parameters or more, all of different lengths.
 
     Raises:
         ValueError: If ``code`` takes anything but these tensors and their lengths.
@@ -57,15 +58,17 @@ class DirectCall:
             and not any(map(Tensor.is_neg, tensors))  # its lazy negations hold the opposite sign
         )
 
-    def __call__(self, numbers: Tensor, vectors: list[Vector]) -> None:
-        """Run on vectors that it `takes`."""
+    def bind(self, numbers: Tensor, vectors: list[Vector]) -> list[Callable[[], Any]]:
+        """The calls that together update vectors which it `takes`."""
         width = self._width
         if missing := -len(vectors[0]) % width:
             vectors = [own + extra[:missing] for own, extra in zip(vectors, self._padding, strict=True)]
         lengths = list(map(Tensor.numel, vectors[0]))
-        for start in range(0, len(lengths), width):
-            part = itemgetter(slice(start, start + width))
-            self._code(*self._pick([numbers, *part(lengths), *chain(*map(part, vectors))]))
+        # Long tensors push the interpreter out of the cache, so they come last and together.
+        order = sorted(range(len(lengths)), key=lengths.__getitem__)
+        parts = [itemgetter(*order[start : start + width]) for start in range(0, len(order), width)]
+        offers = ([numbers, *part(lengths), *chain(*map(part, vectors))] for part in parts)
+        return [partial(self._code, *self._pick(offered)) for offered in offers]
 
 
 def _name(argument: Any) -> tuple[str, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from array import array
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -23,7 +24,27 @@ _kernels: dict[tuple[Any, ...], DirectCall | None] = {}
 _warned = False
 
 
-def find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> DirectCall | None:
+@torch._disable_dynamo
+def plan_fused(
+    recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]
+) -> tuple[list[Callable[[], Any]], dict[str, Vector] | None]:
+    """The compiled calls that make the update, and the tensors that they leave out. Writes nothing."""
+    kernel, like = _find_kernel(recipe, named, numbers), named["x"][0]
+    if kernel is None:
+        return [], named
+    values = array(_TYPECODES[like.dtype], numbers.values())
+    packed = torch.frombuffer(values, dtype=like.dtype)  # in a fraction of torch.tensor's time
+    packed = packed if like.is_cpu else packed.to(like.device, non_blocking=True)
+    if kernel.takes(vectors := list(named.values())):
+        return kernel.bind(packed, vectors), None
+    taken: list[Row] = []
+    rest: list[Row] = []
+    for row in zip(*vectors, strict=True):
+        (taken if kernel.takes([[tensor] for tensor in row]) else rest).append(row)
+    return kernel.bind(packed, list(bundled(named, taken).values())) if taken else [], bundled(named, rest)
+
+
+def _find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> DirectCall | None:
     """The update's kernel, compiled on first use; ``None``, after one warning, if there can be none."""
     x = named["x"]
     width = min(WIDTH, 2 if len(x) <= 2 else 4 if len(x) <= 4 else WIDTH)
@@ -36,27 +57,6 @@ def find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any
             _kernels[key] = None
             _warn_once(error)
     return _kernels[key]
-
-
-@torch._disable_dynamo
-def run_fused(
-    kernel: DirectCall, named: dict[str, Vector], numbers: dict[str, Any]
-) -> dict[str, Vector] | None:
-    """Update the tensors that the kernel can take, and return the others, if any."""
-    like = named["x"][0]
-    values = array(_TYPECODES[like.dtype], numbers.values())
-    packed = torch.frombuffer(values, dtype=like.dtype)  # in a fraction of torch.tensor's time
-    packed = packed if like.is_cpu else packed.to(like.device, non_blocking=True)
-    if kernel.takes(vectors := list(named.values())):
-        kernel(packed, vectors)
-        return None
-    taken: list[Row] = []
-    rest: list[Row] = []
-    for row in zip(*vectors, strict=True):
-        (taken if kernel.takes([[tensor] for tensor in row]) else rest).append(row)
-    if taken:
-        kernel(packed, list(bundled(named, taken).values()))
-    return bundled(named, rest)
 
 
 def _compile(

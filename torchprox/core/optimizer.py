@@ -167,9 +167,10 @@ class ProxOptimizer(torch.optim.Optimizer):
                     self._estimator.evaluate(step)
                 else:
                     step["grad"] = evaluator.accumulated(closure)
-            evaluator.check()
             if any(evaluator.received):
                 take_step(step, self._estimator, self._metric, self.fused)
+            else:
+                evaluator.check()  # other ranks may be waiting on it
         except BaseException as error:
             skipped = isinstance(error, Overflow)
             if not step.committed:

@@ -43,9 +43,9 @@ def _fits(state: State, keys: Layout, x: Tensor) -> bool:
     """Whether the state has just these keys, on the device and in the dtype of the weights."""
     if len(state) != len(keys) + 2:
         return False
-    dtype, device = x.dtype, x.device
+    dtype, place = x.dtype, x.is_cpu or x.device  # device objects are slow to make and compare
     for key in keys:
         tensor = state.get(key)
-        if tensor is None or tensor.dtype is not dtype or tensor.device != device:
+        if tensor is None or tensor.dtype is not dtype or (tensor.is_cpu or tensor.device) != place:
             return False
     return True

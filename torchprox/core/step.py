@@ -66,6 +66,7 @@ class Step:
         self.committed = False
         self._needs_closure = needs_closure
         self._all_state = state
+        self._new_states: dict[Tensor, State] = {}
         self._frozen: Vector = []
         self._kept: dict[str, Vector] = {}
         self._group_updates: list[tuple[Group, str, Any]] = []
@@ -81,7 +82,10 @@ class Step:
                     self.restarted = True
 
     def _admit(self, param: Tensor, group: Group, keys: Layout) -> None:
-        x, state = staged(param, self._all_state.get(param), keys)
+        stored = self._all_state.get(param)
+        x, state = staged(param, stored, keys)
+        if state is not stored:
+            self._new_states[param] = state
         self.restarted |= state["step"] == 0
         self.params.append(param)
         self.owners.append(group)
@@ -157,7 +161,7 @@ class Step:
         received = self.evaluator.received
         for index, (state, group, x) in enumerate(zip(self.states, self.owners, self["x"], strict=True)):
             if received[index] or (self._needs_closure and state["used"]):
-                key = (id(group), x.device, x.dtype, state["step"])
+                key = (id(group), x.is_cpu or x.device, x.dtype, state["step"])
                 if key not in found:
                     found[key] = Cohort(group, [], state["step"])
                 found[key].indices.append(index)
@@ -165,8 +169,7 @@ class Step:
 
     def attach_state(self) -> None:
         """Hand the staged per-parameter state to the optimizer."""
-        for param, state in zip(self.params, self.states, strict=True):
-            self._all_state[param] = state
+        self._all_state.update(self._new_states)
 
     def commit(self) -> None:
         """Make the staged state, the counters and the updated weights the optimizer's own."""

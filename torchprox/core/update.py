@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from torchprox.core import shards, vectors
 from torchprox.core.blocks import blocks
-from torchprox.core.fused import find_kernel, run_fused
+from torchprox.core.fused import plan_fused
 from torchprox.core.interrupts import uninterrupted
 from torchprox.core.kernel import Recipe, update
 from torchprox.core.parts import Estimate, Estimator, Metric, Scaling, active_prox
@@ -21,12 +22,14 @@ from torchprox.prox.base import Hook, Number, Operator
 
 
 def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> None:
-    """Update the weights and commit the step, or raise and leave everything as it was."""
+    """Check the gradients, update the weights and commit, or raise and leave everything as it was."""
     metric.observe(step)
     cohorts = step.cohorts()
     estimates = [estimator.estimate(step, cohort) for cohort in cohorts]
     solves = metric.solves(step)
-    if cohorts and (solves or step.settings["max_grad_norm"] is not None):
+    reads_gradients = solves or step.settings["max_grad_norm"] is not None
+    if reads_gradients:
+        step.evaluator.check()
         _form_estimates(step, cohorts, estimates)
         if solves:
             metric.solve(step, cohorts)
@@ -34,6 +37,8 @@ def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> 
         _Update(step, cohort, estimate, metric.scaling(step, cohort), fused)
         for cohort, estimate in zip(cohorts, estimates, strict=True)
     ]
+    if not reads_gradients:  # as late as can be, since it empties the cache that planning works in
+        step.evaluator.check()
 
     def finish() -> None:
         for each in updates:
@@ -116,26 +121,27 @@ class _Update:
         self.sizes = None
         if self.separate_prox is not None and scaling.diagonal:
             self.named["steps"] = self.sizes = [torch.empty_like(tensor) for tensor in self.named["x"]]
-        # Compiling comes now, while it can still be interrupted or fail with nothing written.
-        compiles = fused and estimate.steady and scaling.precondition and not self.complex
-        self.kernel = find_kernel(self.recipe, self.named, self.numbers) if compiles else None
+
+        self.compiled: list[Callable[[], Any]] = []
+        self.uncompiled: dict[str, Vector] | None = self.named
+        if self.complex:
+            self.uncompiled = {name: list(map(vectors.real, vector)) for name, vector in self.named.items()}
+            if self.sizes is not None:
+                self.numbers["paired"] = 1.0
+        elif fused and estimate.steady and scaling.precondition:
+            # Compiling comes now, while it can still be interrupted or fail with nothing written.
+            self.compiled, self.uncompiled = plan_fused(self.recipe, self.named, self.numbers)
 
     def written(self) -> list[Vector]:
         names = {"x", "previous", self.estimate.store, *self.scaling.vectors}
         return [vector for name, vector in self.named.items() if name in names]
 
     def run(self) -> None:
-        x, named, numbers, sizes = self.named["x"], self.named, self.numbers, self.sizes
-        if self.complex:
-            named = {name: [vectors.real(tensor) for tensor in vector] for name, vector in named.items()}
-            if sizes is not None:
-                numbers = {**numbers, "paired": 1.0}
-
-        rest = named if self.kernel is None else run_fused(self.kernel, named, numbers)
-        if rest is not None:
-            for block in blocks(rest):
-                update(self.recipe, block, numbers)
-
+        x, numbers, sizes = self.named["x"], self.numbers, self.sizes
+        for call in self.compiled:
+            call()
+        for block in blocks(self.uncompiled) if self.uncompiled else ():
+            update(self.recipe, block, numbers)
         if self.separate_prox is not None:
             for index, (tensor, param) in enumerate(zip(x, self.params, strict=True)):
                 size = numbers["lr"] if sizes is None else sizes[index].real

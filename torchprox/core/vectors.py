@@ -118,11 +118,16 @@ def all_finite(tensors: Vector) -> bool:
     """Whether no entry is NaN or infinite, in one read of each tensor and one read-back per accelerator."""
     total: complex = 0.0
     by_device: dict[torch.device, Vector] = {}
-    for tensor in reversed(tensors):  # the update starts with those that are then in cache
-        if tensor.is_cpu:
-            total += tensor.sum().item()
-        else:
+    short = []  # biases and the like, for which a call costs more than a copy
+    for tensor in tensors:
+        if not tensor.is_cpu:
             by_device.setdefault(tensor.device, []).append(tensor)
+        elif tensor.ndim == 1 and tensor.numel() <= 4096:
+            short.append(tensor)
+        else:
+            total += tensor.sum().item()
+    if short:
+        total += torch.cat(short).sum().item()
     for members in by_device.values():
         total += torch.stack(torch._foreach_norm(members)).sum().item()
     # Finite entries can add up to infinity, so a bad total only prompts the exact test.
