@@ -30,7 +30,7 @@ def test_a_callable_that_is_no_proximal_map_raises(prox):
     [
         ({"prox": L0(0.1)}, ValueError, "must be convex.*L0.*first-order"),
         ({"blocks": [Block((12,), TopK(2), 0.0)]}, ValueError, "must be convex"),
-        ({"prox": L1}, TypeError, "prox must be an operator"),
+        ({"prox": L1}, TypeError, "pass an instance"),
         ({"prox": L1(torch.ones(5))}, ValueError, "weight"),
         ({"blocks": [Block((6,), Box(0, 1), 1.0, complex=True)]}, ValueError, "real tensor"),
         ({"lr": -1.0}, ValueError, "lr must be.*-1.0"),
