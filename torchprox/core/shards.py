@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
+_PLAIN = {Tensor, Parameter}
+
 
 def is_sharded(tensor: Tensor) -> bool:
     """Whether this is a ``DTensor``. Never imports the module, which is slow to load."""
-    if type(tensor) is Tensor or type(tensor) is Parameter:
+    if type(tensor) in _PLAIN:
         return False
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
@@ -21,6 +23,11 @@ def is_sharded(tensor: Tensor) -> bool:
 def local(tensor: Any) -> Tensor:
     """This rank's part, sharing its memory."""
     return getattr(tensor, "_local_tensor", tensor)
+
+
+def all_local(tensors: list[Tensor]) -> list[Tensor]:
+    """`local` of each; the same list if none can be sharded."""
+    return tensors if _PLAIN.issuperset(map(type, tensors)) else list(map(local, tensors))
 
 
 def wrap(part: Tensor, param: Any) -> Tensor:

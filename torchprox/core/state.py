@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.core import shards, vectors
+from torchprox.core.vectors import Vector
 
 State = dict[str, Any]
 Initializer = Callable[[Tensor], Tensor]
 """Makes a state tensor from the weights."""
 Layout = dict[str, Initializer]
+
+_IS_CPU = attrgetter("is_cpu")
+_ON_CPU, _ANYWHERE = attrgetter("dtype", "is_cpu"), attrgetter("dtype", "device")  # devices compare slowly
 
 
 def staged(param: Tensor, stored: State | None, keys: Layout) -> tuple[Tensor, State]:
@@ -26,7 +31,7 @@ def staged(param: Tensor, stored: State | None, keys: Layout) -> tuple[Tensor, S
         # The master copy yields wherever something else has written to the weights.
         kept = shards.local(state["master"]).to(x.device) if "master" in state else x.to(dtype)
         x = torch.where(kept.to(x.dtype) == x, kept, x)
-    if master or not _fits(state, keys, x):
+    if master or not all_fit([x], [state], keys):
         state = {
             "step": state["step"],
             "used": state["used"],
@@ -39,13 +44,18 @@ def staged(param: Tensor, stored: State | None, keys: Layout) -> tuple[Tensor, S
     return x, state
 
 
-def _fits(state: State, keys: Layout, x: Tensor) -> bool:
-    """Whether the state has just these keys, on the device and in the dtype of the weights."""
-    if len(state) != len(keys) + 2:
+def all_fit(weights: Vector, states: Sequence[Any], keys: Layout) -> bool:
+    """Whether the weights are in their working precision, and each state has just these keys, of their kind.
+
+    Written without Python loops over the parameters, which would show in every step.
+    """
+    if not all(states) or not {len(keys) + 2}.issuperset(map(len, states)):
         return False
-    dtype, place = x.dtype, x.is_cpu or x.device  # device objects are slow to make and compare
-    for key in keys:
-        tensor = state.get(key)
-        if tensor is None or tensor.dtype is not dtype or (tensor.is_cpu or tensor.device) != place:
-            return False
-    return True
+    kind = _ON_CPU if all(map(_IS_CPU, weights)) else _ANYWHERE
+    kinds = list(map(kind, weights))
+    try:
+        return vectors.NARROW.isdisjoint(map(itemgetter(0), kinds)) and all(
+            list(map(kind, map(itemgetter(key), states))) == kinds for key in keys
+        )
+    except KeyError:
+        return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchprox.core import shards, vectors
 from torchprox.core.evaluation import Closure, Evaluator
 from torchprox.core.randomness import draw_bits
-from torchprox.core.state import Layout, State, staged
+from torchprox.core.state import Layout, State, all_fit, staged
 from torchprox.core.vectors import Vector
 
 Group = dict[str, Any]
@@ -73,24 +74,27 @@ class Step:
         self._moved = False
         self._vectors: dict[str, Vector] = {"x": []}
         for group in groups:
-            keys = layout(group)
+            params = []
             for param in group["params"]:
                 if param.requires_grad or not (needs_closure or _is_frozen(param)):
-                    self._admit(param, group, keys)
+                    params.append(param)
                 elif needs_closure and state.get(param):
                     self._frozen.append(param)
                     self.restarted = True
+            self._admit(params, group, layout(group))
 
-    def _admit(self, param: Tensor, group: Group, keys: Layout) -> None:
-        stored = self._all_state.get(param)
-        x, state = staged(param, stored, keys)
-        if state is not stored:
-            self._new_states[param] = state
-        self.restarted |= state["step"] == 0
-        self.params.append(param)
-        self.owners.append(group)
-        self.states.append(state)
-        self._vectors["x"].append(x)
+    def _admit(self, params: Vector, group: Group, keys: Layout) -> None:
+        states: list[Any] = list(map(self._all_state.get, params))
+        weights = list(shards.all_local(params))
+        if not all_fit(weights, states, keys):
+            for index, param in enumerate(params):
+                weights[index], states[index] = staged(param, states[index], keys)
+            self._new_states.update(zip(params, states, strict=True))
+        self.restarted |= 0 in map(itemgetter("step"), states)
+        self.params += params
+        self.owners += [group] * len(params)
+        self.states += states
+        self._vectors["x"] += weights
 
     def __getitem__(self, name: str) -> Vector:
         if name not in self._vectors:
@@ -103,7 +107,7 @@ class Step:
 
     def stored(self, key: str) -> Vector:
         """A state vector as the last step left it."""
-        return [shards.local(state[key]) for state in self.states]
+        return shards.all_local([state[key] for state in self.states])
 
     def keep(self, key: str, vector: Vector, *, next_step: bool = False) -> None:
         """Replace a state vector, for this step too unless ``next_step``."""

@@ -17,12 +17,13 @@ from torchprox.prox.base import Number
 Vector = list[Tensor]
 Terms = Sequence[tuple[Number, Vector]]
 """A linear combination that has not been formed yet."""
+NARROW = frozenset([torch.bfloat16, torch.float16])
 
 
 def working_dtype(param: Tensor) -> torch.dtype:
     """The precision of a parameter's state: its own, but at least float32."""
     dtype = param.dtype
-    return torch.float32 if dtype is torch.bfloat16 or dtype is torch.float16 else dtype
+    return torch.float32 if dtype in NARROW else dtype
 
 
 def real(tensor: Tensor) -> Tensor:
