@@ -34,8 +34,8 @@ def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> 
         if solves:
             metric.solve(step, cohorts)
     updates = [
-        _Update(step, cohort, estimate, metric.scaling(step, cohort), fused)
-        for cohort, estimate in zip(cohorts, estimates, strict=True)
+        _Update(step, cohort, estimates[index], metric.scaling(step, cohort), fused)
+        for index, cohort in enumerate(cohorts)  # torch 2.6 cannot compile a step that has a strict zip here
     ]
     if not reads_gradients:  # as late as can be, since it empties the cache that planning works in
         step.evaluator.check()
