@@ -151,6 +151,7 @@ def test_only_divides_a_comparison(run, no_plots):
     longer = ["--list", "--set", "sweep.seed=[1, 10]", "--only"]
     assert run(path, *longer, "calm_seed=1").split() == ["calm_seed=1", "calm_seed=10"]
     assert run(path, *longer, "calm_seed=1$").split() == ["calm_seed=1"]
+    assert run(path, *longer, "calm_seed=1?").split() == ["calm_seed=10"]
     assert "1 of 4 runs are done" in run(path, "--out", "out", "--only", "calm*=1")
     assert "2 of 4 runs are done" in run(path, "--out", "out", "--only", "calm*=0")
     assert "earlier run" in run(path, "--out", "out", status=1)

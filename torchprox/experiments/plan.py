@@ -47,7 +47,8 @@ class Plan:
         """
         chosen = set()
         for pattern in patterns:
-            matches = {run.folder for run in self.runs if fnmatchcase(f"{run.folder}$", f"*{pattern}*")}
+            glob = f"*{pattern[:-1]}" if pattern.endswith("$") else f"*{pattern}*"
+            matches = {run.folder for run in self.runs if fnmatchcase(run.folder, glob)}
             if not matches:
                 names = ", ".join(run.folder for run in self.runs) or "a single one, with no name"
                 raise RunError(f"--only {pattern!r} matches no run; the runs are: {names}")
