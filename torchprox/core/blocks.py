@@ -18,14 +18,10 @@ Row = tuple[Tensor, ...]
 def _flatten(tensors: Vector) -> Vector | None:
     """Flat views in which equal positions correspond, or ``None`` if the layouts differ or have gaps."""
     if all(map(Tensor.is_contiguous, tensors)):
-        return [t if _is_plain_vector(t) else t.view(-1).detach() for t in tensors]
+        return [tensor.view(-1).detach() for tensor in tensors]
     order = sorted(range(tensors[0].dim()), key=tensors[0].stride, reverse=True)
     permuted = [tensor.permute(order) for tensor in tensors]
     return _flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
-
-
-def _is_plain_vector(tensor: Tensor) -> bool:
-    return tensor.dim() == 1 and tensor._base is None and not tensor.requires_grad
 
 
 def blocks(named: dict[str, Vector]) -> Iterator[dict[str, Vector]]:

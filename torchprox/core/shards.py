@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-_PLAIN = {Tensor, Parameter}
+PLAIN = {Tensor, Parameter}
+"""The types that hold their own entries, where a subclass might wrap others."""
 
 
 def is_sharded(tensor: Tensor) -> bool:
     """Whether this is a ``DTensor``. Never imports the module, which is slow to load."""
-    if type(tensor) in _PLAIN:
+    if type(tensor) in PLAIN:
         return False
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(tensor, module.DTensor)
@@ -27,7 +28,7 @@ def local(tensor: Any) -> Tensor:
 
 def all_local(tensors: list[Tensor]) -> list[Tensor]:
     """`local` of each; the same list if none can be sharded."""
-    return tensors if _PLAIN.issuperset(map(type, tensors)) else list(map(local, tensors))
+    return tensors if PLAIN.issuperset(map(type, tensors)) else list(map(local, tensors))
 
 
 def wrap(part: Tensor, param: Any) -> Tensor:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
-from torch.nn import Parameter
 
 from torchprox.core import shards
 from torchprox.core.vectors import Vector
@@ -16,7 +15,7 @@ def owns_memory(tensor: Tensor) -> bool:
     Views, flat buffers, shards, NumPy arrays and other processes all show in the storage. A captured
     device graph holds a bare address that does not show, so only CPU tensors qualify.
     """
-    if not tensor.is_cpu or (type(tensor) is not Parameter and type(tensor) is not Tensor):
+    if not tensor.is_cpu or type(tensor) not in shards.PLAIN:
         return False
     storage = tensor.untyped_storage()
     users = torch._C._storage_Use_Count(storage._cdata)  # the tensor and `storage` are two

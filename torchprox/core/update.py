@@ -108,25 +108,24 @@ class _Update:
         if estimate.inertia is not None:
             self.numbers["inertia"] = estimate.inertia
 
-        self.complex = self.params[0].is_complex()
+        is_complex = self.params[0].is_complex()
         prox = active_prox(cohort.group) if scaling.precondition else None
         kernel, prox_numbers = None, {}
-        if isinstance(prox, Operator) and not self.complex and (given := prox.coefficients()) is not None:
+        if isinstance(prox, Operator) and not is_complex and (given := prox.coefficients()) is not None:
             kernel, prox_numbers = prox.kernel, {f"prox{i}": value for i, value in enumerate(given)}
             self.numbers.update(prox_numbers)
         self.separate_prox = None if kernel else prox
         self.recipe = Recipe(
             tuple(terms), estimate.store, estimate.remember, scaling.precondition, kernel, tuple(prox_numbers)
         )
-        self.sizes = None
         if self.separate_prox is not None and scaling.diagonal:
-            self.named["steps"] = self.sizes = [torch.empty_like(tensor) for tensor in self.named["x"]]
+            self.named["steps"] = [torch.empty_like(tensor) for tensor in self.named["x"]]
 
         self.compiled: list[Callable[[], Any]] = []
         self.uncompiled: dict[str, Vector] | None = self.named
-        if self.complex:
+        if is_complex:
             self.uncompiled = {name: list(map(vectors.real, vector)) for name, vector in self.named.items()}
-            if self.sizes is not None:
+            if "steps" in self.named:
                 self.numbers["paired"] = 1.0
         elif fused and estimate.steady and scaling.precondition:
             # Compiling comes now, while it can still be interrupted or fail with nothing written.
@@ -137,7 +136,7 @@ class _Update:
         return [vector for name, vector in self.named.items() if name in names]
 
     def run(self) -> None:
-        x, numbers, sizes = self.named["x"], self.numbers, self.sizes
+        x, numbers, sizes = self.named["x"], self.numbers, self.named.get("steps")
         for call in self.compiled:
             call()
         for block in blocks(self.uncompiled) if self.uncompiled else ():
