@@ -20,6 +20,7 @@ from torchprox.sparsity.budget import DensityBudget
 from torchprox.sparsity.export import to_sparse
 from torchprox.sparsity.groups import param_groups
 from torchprox.sparsity.shrinking import shrink
+from torchprox.sparsity.sparsify import sparsify
 
 __version__ = "0.1.0"
 __all__ = [
@@ -46,6 +47,7 @@ __all__ = [
     "regularizer_value",
     "shrink",
     "solver",
+    "sparsify",
     "stationarity",
     "to_sparse",
 ]

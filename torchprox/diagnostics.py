@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from torchprox import layers
 from torchprox.core import options, shards, vectors
 from torchprox.core.evaluation import Closure
 from torchprox.core.objective import regularizer
@@ -26,7 +27,8 @@ def density(model: nn.Module | Tensor | Iterable[Tensor]) -> float:
         0.25
     """
     if isinstance(model, nn.Module):  # `to_sparse` keeps its weights as buffers
-        model = [*model.parameters(), *(b for b in model.buffers() if b.layout != torch.strided)]
+        sparse = [b for b in model.buffers() if b.layout != torch.strided]
+        model = [*(tensor for _, tensor in layers.as_used(model)), *sparse]
     tensors = [model] if isinstance(model, Tensor) else list(dict.fromkeys(model))
     entries = sum(tensor.numel() for tensor in tensors)
     if not entries:
@@ -45,7 +47,7 @@ def layer_density(model: nn.Module) -> dict[str, float]:
         >>> torchprox.layer_density(layer)
         {'weight': 0.5, 'bias': 0.0}
     """
-    return {name: density(param) for name, param in model.named_parameters() if param.numel()}
+    return {name: density(param) for name, param in layers.as_used(model) if param.numel()}
 
 
 @torch.no_grad()
@@ -102,7 +104,7 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
             moved = x - size * sum(factor * probe[name][index] for name, factor in terms.items())
             prox = active_prox(group)
             prox = Simplex(1.0) if prox is None and group.get("mirror") == "entropy" else prox
-            if (cut := probe.evaluator.surroundings.held.get(param)) is not None:
-                moved = moved.masked_fill(cut.to(moved.device), 0)
+            if (keep := probe.evaluator.surroundings.held.get(param)) is not None:
+                moved = moved * keep.to(moved.device)
             gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size, param)))
         return math.sqrt(probe.dot(gaps, gaps)) / size

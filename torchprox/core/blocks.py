@@ -24,10 +24,10 @@ def _flatten(tensors: Vector) -> Vector | None:
     return _flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
 
 
-def blocks(named: dict[str, Vector]) -> Iterator[dict[str, Vector]]:
+def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[str, Vector]]:
     """Cut large tensors and bundle small ones, so that each block has about the same number of entries."""
     x = named["x"]
-    limit = CPU_BLOCK if x[0].is_cpu else DEVICE_BLOCK
+    limit = limit or (CPU_BLOCK if x[0].is_cpu else DEVICE_BLOCK)
     if sum(map(Tensor.numel, x)) <= limit:
         yield named
         return

@@ -17,7 +17,7 @@ from torchprox.core.evaluation import Closure, Evaluator
 from torchprox.core.gradients import GradientsOverwritten
 from torchprox.core.loss_scale import LossScale, Overflow
 from torchprox.core.options import Rule
-from torchprox.core.parts import Estimator, Metric, Part
+from torchprox.core.parts import Curvature, Estimator, Metric, Part
 from torchprox.core.step import Group, Layout, Step
 from torchprox.core.surroundings import Surroundings
 from torchprox.core.update import take_step
@@ -121,6 +121,21 @@ class ProxOptimizer(torch.optim.Optimizer):
             )
         for param, value in drawn:
             shards.local(param).copy_(shards.local(value))
+
+    # ---- for density budgets
+
+    def curvature(self, group: Group, param: Tensor) -> Curvature | None:
+        """What each entry's step is divided by, if that differs between entries."""
+        state = self.state.get(param)
+        return self._metric.curvature(group, state) if state and state.get("step") else None
+
+    def hold(self, param: Tensor, support: Tensor | None) -> None:
+        """Hear that the parameter will be kept at zero outside this rank's part of a final support."""
+        self._surroundings.held[param] = support
+
+    def weights_edited(self) -> None:
+        """Hear that something other than a step has changed the weights."""
+        self._metric.weights_edited(self.param_groups)
 
     # ---- the step
 
@@ -317,11 +332,16 @@ def _all_seen(step: Step) -> bool:
     return all(state["used"] or param in seen for param, state in zip(step.params, step.states, strict=True))
 
 
+def unwrapped(optimizer: Any) -> Any:
+    """The optimizer itself, from inside Lightning's or Accelerate's wrapper."""
+    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
+        optimizer = optimizer.optimizer
+    return optimizer
+
+
 def require_optimizer(optimizer: Any) -> ProxOptimizer:
-    """The torchprox optimizer itself, also from inside Lightning's or Accelerate's wrapper."""
-    inner = optimizer
-    while hasattr(inner, "optimizer"):
-        inner = inner.optimizer
+    """`unwrapped`, if that is one of ours."""
+    inner = unwrapped(optimizer)
     if not isinstance(inner, ProxOptimizer):
         raise TypeError(
             f"optimizer must be one of torchprox's, got {type(optimizer).__name__}; "

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 from torch import Tensor
 
@@ -99,6 +100,26 @@ class Scaling:
     """Whether the step sizes differ between coordinates. If not, the step is ``numbers["lr"]``."""
 
 
+class Curvature(NamedTuple):
+    """What a diagonal metric divides ``lr`` by: ``factor · values^power + eps``, entry by entry."""
+
+    values: Tensor
+    power: float
+    factor: Callable[[], float] = lambda: 1.0
+    """A function, as reading it may wait for a device."""
+    eps: float = 0.0
+
+    def of(self, part: Tensor) -> Tensor:
+        """The curvature at a part of `values`."""
+        return part.float().pow(self.power).mul_(self.factor()).add_(self.eps)
+
+
+def adam_curvature(second_moment: Tensor, beta2: Number, steps: Number, eps: float) -> Curvature:
+    """``√v̂ + eps``."""
+    debias = functools.cache(lambda: (1 - float(beta2) ** max(float(steps), 1)) ** -0.5)
+    return Curvature(second_moment, 0.5, debias, eps)
+
+
 class Metric(Part, ABC):
     """Chooses the step sizes, in which the prox is also taken."""
 
@@ -119,8 +140,8 @@ class Metric(Part, ABC):
     def weights_edited(self, groups: list[Group]) -> None:
         """Hear that something other than a step has changed the weights."""
 
-    def relative_steps(self, group: Group, state: State) -> Tensor | None:
-        """A parameter's current step sizes as multiples of ``lr``, if they differ between coordinates."""
+    def curvature(self, group: Group, state: State) -> Curvature | None:
+        """A parameter's part of the metric, if that differs between coordinates."""
         return None
 
 

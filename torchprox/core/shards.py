@@ -66,19 +66,70 @@ def part_of(saved: Tensor, param: Tensor) -> Tensor:
     return local(saved) if is_sharded(saved) and is_sharded(param) else scatter(whole(saved), param)
 
 
+def layout(param: Any) -> Any:
+    """Equal for parameters that are spread over the ranks in the same way."""
+    return (param.device_mesh, param.placements) if is_sharded(param) else None
+
+
+def _groups(param: Any) -> list[Any]:
+    """The process groups over which the parameter's entries are divided."""
+    placements = param.placements if is_sharded(param) else ()
+    return [param.device_mesh.get_group(dim) for dim, each in enumerate(placements) if not each.is_replicate()]
+
+
+def _summed(value: Tensor, param: Any) -> Tensor:
+    for group in _groups(param):
+        value = value.to(param.device_mesh.device_type)  # offloaded shards are on the CPU, and the group is not
+        torch.distributed.all_reduce(value, group=group)
+    return value
+
+
 def total(partials: list[Tensor], params: list[Any]) -> Tensor:
-    """Add one number per parameter over all shards, counting replicated parameters once."""
-    layouts: dict[Any, list[Tensor]] = {}
+    """Add one tensor per parameter over all shards, counting replicated parameters once."""
+    layouts: dict[Any, tuple[Tensor, list[Tensor]]] = {}
+    device = partials[0].device
     for partial, param in zip(partials, params, strict=True):
-        layout = (param.device_mesh, param.placements) if is_sharded(param) else None
-        layouts.setdefault(layout, []).append(partial.to(partials[0].device))
-    sums = []
-    for layout, members in layouts.items():
-        value = torch.stack(members).sum()
-        if layout is not None:
-            mesh, placements = layout
-            for dim, placement in enumerate(placements):
-                if not placement.is_replicate():
-                    torch.distributed.all_reduce(value, group=mesh.get_group(dim))
-        sums.append(value)
-    return torch.stack(sums).sum()
+        layouts.setdefault(layout(param), (param, []))[1].append(partial.to(device))
+    sums = [_summed(torch.stack(members).sum(0), param).to(device) for param, members in layouts.values()]
+    return sum(sums[1:], sums[0])
+
+
+def running_total(count: int, param: Any) -> tuple[int, int]:
+    """The sum of a count over the shards before this rank's, and over all."""
+    place, size = 0, 1
+    for group in _groups(param):
+        place, size = place * group.size() + group.rank(), size * group.size()
+    counts = torch.zeros(size, dtype=torch.int64, device="cpu")
+    counts[place] = count
+    counts = _summed(counts, param)
+    return int(counts[:place].sum()), int(counts.sum())
+
+
+def _indices(param: Any, dim: int) -> Tensor:
+    """The indices along ``dim`` that this rank's part has in the whole, on the CPU."""
+    indices = torch.arange(param.shape[dim], device="cpu")
+    if not is_sharded(param):
+        return indices
+    from torch.distributed.tensor import DTensor, Replicate
+
+    mesh, shape = param.device_mesh, [size if d == dim else 1 for d, size in enumerate(param.shape)]
+    placements = [p if getattr(p, "dim", None) == dim else Replicate() for p in param.placements]
+    whole = DTensor.from_local(indices.view(shape), mesh, [Replicate()] * mesh.ndim)
+    return whole.redistribute(mesh, placements).to_local().flatten().cpu()
+
+
+def along(own: Tensor, param: Tensor, dim: int) -> Tensor:
+    """One sum for each index along ``dim`` of the whole, from those of this rank's part."""
+    placed = own.new_zeros(param.shape[dim]).index_copy_(0, _indices(param, dim).to(own.device), own)
+    return _summed(placed, param)
+
+
+def spread(values: Tensor, param: Tensor, dim: int) -> Tensor:
+    """One CPU value for each index along ``dim`` of the whole, shaped to broadcast over this rank's part."""
+    own = values[_indices(param, dim)].to(local(param).device)
+    return own.view([len(own) if d == dim else 1 for d in range(param.dim())])
+
+
+def splits_evenly(param: Tensor, dim: int, length: int) -> bool:
+    """Whether every rank holds whole blocks of this length along ``dim``."""
+    return not running_total(local(param).shape[dim] % length, param)[1]

@@ -31,6 +31,14 @@ def real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
+def alike(vector: Vector) -> list[list[int]]:
+    """The tensors' places, grouped by device and dtype, which one multi-tensor call needs to share."""
+    places: dict[object, list[int]] = {}
+    for place, tensor in enumerate(vector):
+        places.setdefault((tensor.is_cpu or tensor.device, tensor.dtype), []).append(place)
+    return list(places.values())
+
+
 def clone(vector: Vector) -> Vector:
     return [tensor.detach().clone() for tensor in vector]
 

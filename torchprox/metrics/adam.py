@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
 
 from torchprox.core import shards, vectors
-from torchprox.core.parts import Metric, Scaling, require_tensor_step
+from torchprox.core.parts import Curvature, Metric, Scaling, adam_curvature, require_tensor_step
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.prox.base import Number
@@ -56,11 +55,9 @@ class Adam(Metric):
             numbers["shrink"] = 1 - lr * group["weight_decay"]
         return Scaling(adam, numbers, _moments(group), diagonal=True)
 
-    def relative_steps(self, group: Group, state: State) -> Tensor | None:
-        if not state["step"]:
-            return None
-        second = shards.local(state[_moments(group)[-1]]).abs()
-        return 1 / ((second / (1 - float(group["betas"][1]) ** state["step"])).sqrt() + group["eps"])
+    def curvature(self, group: Group, state: State) -> Curvature | None:
+        second = shards.local(state[_moments(group)[-1]]).real
+        return adam_curvature(second, group["betas"][1], state["step"], group["eps"])
 
 
 def _moments(group: Group) -> tuple[str, ...]:

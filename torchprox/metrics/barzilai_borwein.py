@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core import shards
-from torchprox.core.parts import Metric, Scaling, require_tensor_step
+from torchprox.core.parts import Curvature, Metric, Scaling, require_tensor_step
 from torchprox.core.snapshots import Snapshots, at_snapshot
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
@@ -119,10 +119,10 @@ class BarzilaiBorwein(Metric):
         for group in groups:
             group["last_objective"] = math.inf  # a rise would not be the step size's doing
 
-    def relative_steps(self, group: Group, state: State) -> Tensor | None:
+    def curvature(self, group: Group, state: State) -> Curvature | None:
         if not (group["fitted"] and group["peak_lr"] and "metric" in state):
             return None
-        return shards.local(state["metric"]).real / group["peak_lr"]
+        return Curvature(shards.local(state["metric"]).real, -1.0, lambda: group["peak_lr"])
 
 
 def _peak(group: Group) -> float:

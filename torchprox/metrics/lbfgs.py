@@ -101,7 +101,7 @@ class LBFGS(Scalar):
         # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
         held = [step.evaluator.surroundings.held.get(param) for param in step.params]
         pairs = zip(step["estimate"], held, strict=True)
-        step["estimate"] = [v if cut is None else v.masked_fill(cut.to(v.device), 0) for v, cut in pairs]
+        step["estimate"] = [v if keep is None else v * keep.to(v.device) for v, keep in pairs]
         x, gradient = _flatten(step, "x"), _flatten(step, "estimate")
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
         step["solution"] = _unflatten(step, blocks, solution.point)

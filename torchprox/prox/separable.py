@@ -27,6 +27,22 @@ def soft_threshold(x: Tensor, threshold: Number) -> None:
         _softshrink(x, threshold, out=x)
 
 
+def soft_threshold_all(xs: list[Tensor], thresholds: float | list[Tensor]) -> None:
+    """`soft_threshold` on many tensors, in a few launches. A list of thresholds is used up."""
+    if isinstance(thresholds, list):
+        cuts = torch._foreach_minimum(xs, thresholds)
+        torch._foreach_neg_(thresholds)
+        torch._foreach_maximum_(cuts, thresholds)
+    elif xs[0].is_cpu:
+        for x in xs:
+            soft_threshold(x, thresholds)
+        return
+    else:
+        cuts = torch._foreach_clamp_max(xs, thresholds)
+        torch._foreach_clamp_min_(cuts, -thresholds)
+    torch._foreach_sub_(xs, cuts)
+
+
 def on_modulus(shrink: Callable[..., None], x: Tensor, *args: Number) -> None:
     """Run the in-place map ``shrink(x, *args)``; complex entries change in modulus and keep their phase."""
     if not x.is_complex():

@@ -1,33 +1,31 @@
-"""Training to a chosen density."""
+"""A density budget that is stepped and saved by hand, as a scheduler is."""
 
 from __future__ import annotations
 
-import math
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchprox.core import options, shards, vectors
+from torchprox import layers
+from torchprox.core import options, shards
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
-from torchprox.core.step import Group
-from torchprox.prox.builtin import Builtin
-from torchprox.sparsity.selection import select_units, select_weights
+from torchprox.core.parts import Group
+from torchprox.prox import GroupLasso, SparseGroupLasso
+from torchprox.sparsity.engine import RULES, Engine
+from torchprox.sparsity.structures import Slices, Structure
 
 FORMAT = 1
-_RULES = {
-    "density": options.positive_fraction,
-    "total_steps": options.count,
-    "ramp": options.positive_fraction,
-    "interval": options.count,
-    "structure": options.choice("weights", "units"),
-}
+_STRUCTURES = {"weights": Structure, "units": Slices}
+_RULES = RULES | {"structure": options.choice(*_STRUCTURES)}
 
 
-class DensityBudget:
+class DensityBudget(Engine):
     """Takes an optimizer's weights to a final density. Call `step` after each of the optimizer's steps.
+
+    `sparsify` does the same with less to call and to save, and knows the model's layers. Use this class for
+    tensors that are not a model's.
 
     During the ramp, every ``interval`` steps, it keeps the weights with the largest ``|x| / √step`` across
     all layers, which is the projection in the optimizer's own metric. The share kept falls as a cubic. Cut
@@ -36,14 +34,16 @@ class DensityBudget:
 
     Args:
         optimizer: Any torchprox optimizer.
-        density: The share of the covered weights that end nonzero, rounded down. No layer is emptied.
+        density: The share of the covered weights that end nonzero, rounded down. No layer is starved.
         total_steps: The length of training.
         ramp: The share of training that the ramp takes.
         interval: The steps between projections.
-        structure: ``"units"`` keeps or cuts whole neurons and filters: slices along dimension 0.
+        structure: ``"units"`` keeps or cuts whole neurons and filters, or the groups of a `GroupLasso` whose
+            ``dim`` is not 0.
         params: The tensors covered. By default the trainable ones in groups that have a prox (in all
             groups, if none has), leaving out biases and other vectors unless there is nothing else. With
-            ``"units"``, the optimizer's last matrix is taken for the output layer and left out too.
+            ``"units"``, embeddings and the output layer are left out too.
+        penalty: ``"auto"`` adds the automatic penalty of `sparsify` to groups that have none.
 
     Example:
         >>> import torch, torchprox
@@ -59,6 +59,8 @@ class DensityBudget:
         0.2
     """
 
+    optimizer: ProxOptimizer
+
     def __init__(
         self,
         optimizer: ProxOptimizer,
@@ -69,121 +71,95 @@ class DensityBudget:
         interval: int = 50,
         structure: str = "weights",
         params: Iterable[Tensor] | None = None,
+        penalty: str = "none",
     ) -> None:
-        self.optimizer = require_optimizer(optimizer)
-        given = dict(
-            density=density, total_steps=total_steps, ramp=ramp, interval=interval, structure=structure
-        )
-        self._settings = {name: rule(name, given[name]) for name, rule in _RULES.items()}
-        self._covered = _cover(self.optimizer.param_groups, params, structure)
-        self._entries = sum(param.numel() for param in self._covered)
-        self._steps = 0
-        self._cut = [torch.zeros_like(shards.local(p), dtype=torch.bool) for p in self._covered]
-        least = sum(p.numel() // len(p) if structure == "units" else 1 for p in self._covered)
-        if self._count(density) < least:
-            raise ValueError(
-                f"density={density!r} would empty a layer; these {len(self._covered)} layers need at least "
-                f"{least} of their {self._entries} weights, a density of {least / self._entries:.3g}"
-            )
-        for param, number in self._covered.items():
-            _warn_if_zeros_break(self.optimizer.param_groups[number]["prox"], param)
-        self._inform_optimizer()
+        given = dict(density=density, total_steps=total_steps, ramp=ramp, interval=interval, structure=structure)
+        settings = {name: rule(name, given[name]) for name, rule in _RULES.items()}
+        automatic = options.choice("none", "auto")("penalty", penalty) == "auto"
+        super().__init__(require_optimizer(optimizer), settings, _STRUCTURES[structure](), automatic)
+        groups = self.optimizer.param_groups
+        places = {p: (number, place) for number, g in enumerate(groups) for place, p in enumerate(g["params"])}
+        self._covered = {
+            places[param]: _role(param, groups[places[param][0]]) for param in _cover(groups, params, structure)
+        }
+        self._by_default = params is None
+        self._follow_parameters()
+        self._check_density(list(self._members.values()))
+        self._inform_optimizer(self._ramps())
+        if automatic:
+            self.optimizer.register_step_pre_hook(lambda *_: self._before_step())
 
-    @property
-    def current_density(self) -> float:
-        """The share of the weights that the schedule allows now."""
-        final, progress = self._settings["density"], min(self._steps / self._ramp_steps, 1.0)
-        return float(final + (1 - final) * (1 - progress) ** 3)
+    def _listed(self) -> dict[str, tuple[Tensor, layers.Role]]:
+        groups = self.optimizer.param_groups
+        return {f"{g}.{place}": (groups[g]["params"][place], role) for (g, place), role in self._covered.items()}
 
-    @property
-    def _ramp_steps(self) -> int:
-        return max(1, round(self._settings["ramp"] * self._settings["total_steps"]))
+    def _find(self) -> dict[str, tuple[Tensor, layers.Role]]:
+        """Those that are passed over are still listed, as saved budgets have a mask for each."""
+        units = self._settings["structure"] == "units" and self._by_default and len(self._covered) > 1
+        return {
+            key: (param, role)
+            for key, (param, role) in self._listed().items()
+            if role.form != "length" and not (units and (role.kind == "table" or role.last))
+        }
 
-    @torch.no_grad()
     def step(self) -> None:
         """Advance the schedule by one step."""
-        self._steps += 1
-        due = self._steps % self._settings["interval"] == 0 and self._steps < self._ramp_steps
-        if due or self._steps == self._ramp_steps:
-            self._select()
-            self.optimizer._metric.weights_edited(self.optimizer.param_groups)
-        for index, param in enumerate(self._covered):
-            self._cut[index] = self._cut[index].to(param.device)
-            shards.local(param).masked_fill_(self._cut[index], 0)
-        torch.clear_autocast_cache()
-        self._inform_optimizer()
-
-    def _inform_optimizer(self) -> None:
-        """Lift the penalty one step early, so that the last projection ranks even the weights it zeroed."""
-        for param, cut in zip(self._covered, self._cut, strict=True):
-            self.optimizer._surroundings.held[param] = cut if self._steps >= self._ramp_steps else None
-        for number in self._covered.values():
-            self.optimizer.param_groups[number]["penalize"] = self._steps < self._ramp_steps - 1
-
-    def _count(self, density: float) -> int:
-        return math.floor(density * self._entries + 1e-6)
-
-    def _select(self) -> None:
-        scores = []
-        for param, number in self._covered.items():
-            group, state = self.optimizer.param_groups[number], self.optimizer.state.get(param)
-            score = shards.local(param).to(vectors.working_dtype(param)).abs().square()
-            relative = self.optimizer._metric.relative_steps(group, state) if state else None
-            # Only ratios of step sizes matter, so a schedule that has reached zero changes nothing.
-            lr = float(group.get("initial_lr", group["lr"])) or 1.0
-            scores.append(shards.gather(score / (lr if relative is None else lr * relative), param))
-        select = select_units if self._settings["structure"] == "units" else select_weights
-        masks = select(scores, self._count(self.current_density))
-        self._cut = [shards.scatter(~mask, param) for mask, param in zip(masks, self._covered, strict=True)]
+        self._follow_parameters()
+        self._advance()
 
     def state_dict(self) -> dict[str, Any]:
         """The schedule's position and the support, as plain data."""
-        cut = [shards.wrap(mask, param) for mask, param in zip(self._cut, self._covered, strict=True)]
-        return {"format": FORMAT, "settings": dict(self._settings), "steps": self._steps, "cut": cut}
+        self._follow_parameters()
+        cut = []
+        for key, (param, _) in self._listed().items():
+            everything = torch.ones_like(shards.local(param), dtype=torch.bool)
+            cut.append(shards.wrap(~(self._members[key].keep if key in self._members else everything), param))
+        state = {"format": FORMAT, "settings": dict(self._settings), "steps": self._steps, "cut": cut}
+        if self._automatic or any(member.joined != 0 for member in self._members.values()):
+            state["history"] = self._history()
+        return state
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from a checkpoint, or raise ``ValueError`` and stay unchanged."""
-        if not isinstance(state_dict, Mapping) or not self.state_dict().keys() <= state_dict.keys():
+        if not isinstance(state_dict, Mapping) or not {"format", "settings", "steps", "cut"} <= state_dict.keys():
             raise ValueError("this is not a DensityBudget's state dict")
         if state_dict["format"] > FORMAT:
             raise ValueError(
                 f"the budget has format {state_dict['format']} and this release reads up to {FORMAT}; "
                 "upgrade torchprox"
             )
-        saved, own = ([tuple(t.shape) for t in tensors] for tensors in (state_dict["cut"], self._covered))
+        self._follow_parameters()
+        listed, cut = self._listed(), state_dict["cut"]
+        saved, own = [tuple(mask.shape) for mask in cut], [tuple(param.shape) for param, _ in listed.values()]
         if saved != own:
             raise ValueError(f"the budget was saved for shapes {saved} and this one covers {own}")
-        settings = {name: rule(name, state_dict["settings"][name]) for name, rule in _RULES.items()}
-        pairs = zip(state_dict["cut"], self._covered, strict=True)
-        self._cut = [shards.part_of(mask, param).to(param.device, copy=True) for mask, param in pairs]
-        self._settings, self._steps = settings, state_dict["steps"]
-        self._inform_optimizer()
+        self._settings = {name: rule(name, state_dict["settings"][name]) for name, rule in _RULES.items()}
+        self._structure, self._steps = _STRUCTURES[self._settings["structure"]](), state_dict["steps"]
+        for key, mask in zip(listed, cut, strict=True):
+            if member := self._members.get(key):
+                member.load(~shards.part_of(mask, member.param))
+                member.joined = 0
+        if "history" in state_dict:
+            self._load_history(state_dict["history"])
+        self._inform_optimizer(self._ramps())
 
 
-def _warn_if_zeros_break(prox: Any, param: Tensor) -> None:
-    if isinstance(prox, Builtin) and prox.constraint:
-        zeros = torch.zeros(param.shape, dtype=param.dtype, device="cpu")
-        if prox.value(zeros) == math.inf:
-            warnings.warn(
-                f"the budget cuts weights after the prox, so they will not meet {prox!r}, which does not "
-                "allow all zeros. Leave these parameters out of params=.",
-                stacklevel=3,
-            )
+def _role(param: Tensor, group: Group) -> layers.Role:
+    role = layers.recall(param)
+    dim = group["prox"].dim if isinstance(group["prox"], GroupLasso | SparseGroupLasso) else 0
+    return role._replace(output_dim=dim % param.dim()) if dim else role
 
 
-def _cover(groups: list[Group], chosen: Iterable[Tensor] | None, structure: str) -> dict[Tensor, int]:
-    """The covered parameters, each with the number of its group."""
-    numbers = {param: number for number, group in enumerate(groups) for param in group["params"]}
+def _cover(groups: list[Group], chosen: Iterable[Tensor] | None, structure: str) -> list[Tensor]:
+    owners = {param: group for group in groups for param in group["params"]}
     if chosen is None:
-        trainable = [p for p in numbers if p.requires_grad and p.dim() and p.numel()]
-        penalised = [p for p in trainable if groups[numbers[p]]["prox"] is not None] or trainable
+        trainable = [p for p in owners if p.requires_grad and p.dim() and p.numel()]
+        penalised = [p for p in trainable if owners[p]["prox"] is not None] or trainable
         chosen = [p for p in penalised if p.dim() > 1] or penalised
         matrices = [p for p in trainable if p.dim() > 1] or trainable
         if structure == "units" and len(chosen) > 1 and chosen[-1] is matrices[-1]:
             chosen.pop()  # the output layer, whose units are the classes
     chosen = [chosen] if isinstance(chosen, Tensor) else list(chosen)
-    if not chosen or not all(
-        isinstance(p, Tensor) and p in numbers and p.dim() and p.numel() for p in chosen
-    ):
+    if not chosen or not all(isinstance(p, Tensor) and p in owners and p.dim() and p.numel() for p in chosen):
         raise ValueError("params must be one or more of the optimizer's parameters, none empty or a scalar")
-    return {param: numbers[param] for param in chosen}
+    return chosen

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
-from fnmatch import fnmatchcase
 from typing import Any
 
 from torch import nn
 
+from torchprox import layers
 from torchprox.prox.base import Hook
-
-NORMALISATION = (nn.LayerNorm, nn.RMSNorm, nn.GroupNorm, nn.modules.batchnorm._NormBase)
 
 
 def param_groups(
@@ -19,7 +18,8 @@ def param_groups(
     """Two groups: the weights, with ``prox``, and the rest, with no prox and no weight decay.
 
     The rest are biases, normalisation layers and anything else with fewer than two dimensions. A group
-    that would be empty is left out.
+    that would be empty is left out. `NM` and `DensityBudget` learn from this call which axis of each weight
+    holds its inputs.
 
     Args:
         model: The module to train.
@@ -34,16 +34,18 @@ def param_groups(
         >>> [len(group["params"]) for group in groups]
         [1, 3]
     """
-    named = list(model.named_parameters(remove_duplicate=False))
-    spared = {p for m in model.modules() if isinstance(m, NORMALISATION) for p in m.parameters()}
-    for pattern in [exclude] if isinstance(exclude, str) else exclude:
-        matched = [p for name, p in named if fnmatchcase(name, pattern) or fnmatchcase(name, f"{pattern}.*")]
-        if not matched:
-            raise ValueError(f"exclude has {pattern!r}, which matches none of model.named_parameters()")
-        spared.update(matched)
-    spared.update(p for name, p in named if p.dim() < 2 or "bias" in name.rpartition(".")[2])
+    roles, excluded = layers.remember(model), layers.matching(model, exclude)
+    weights = {param: role for param, role in roles.items() if role.kind != "vector" and param not in excluded}
+    indirect = [role.name for role in weights.values() if role.form in ("direction", "opaque")]
+    if indirect and prox is not None:
+        warnings.warn(
+            f"{', '.join(indirect)}: under weight normalisation or another parametrization, the prox acts on "
+            "these tensors and not on the layer's weight, and a direction that it empties gives NaN. Pass "
+            "them as exclude=, or use torchprox.sparsify, which handles weight normalisation.",
+            stacklevel=2,
+        )
     groups = [
-        {"params": [p for p in model.parameters() if p not in spared], "prox": prox, **settings},
-        {"params": [p for p in model.parameters() if p in spared], "prox": None, "weight_decay": 0.0},
+        {"params": list(weights), "prox": prox, **settings},
+        {"params": [param for param in roles if param not in weights], "prox": None, "weight_decay": 0.0},
     ]
     return [group for group in groups if group["params"]]

@@ -1,46 +1,94 @@
-"""Choosing which weights or units to keep, across layers."""
+"""Keeping exactly the best-scored entries of many tensors, without joining, gathering or storing the scores.
+
+Non-negative floats are ordered as their bits are. So three histograms, each over eleven bits, find the exact
+threshold. Scores are computed again in each pass, a block at a time, and only the counts cross ranks.
+"""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchprox.core import shards
 
-def select_weights(scores: list[Tensor], count: int) -> list[Tensor]:
-    """Masks of exactly ``count`` entries: each layer's best, then the best overall. Earlier ones win ties."""
-    flat = _flatten_with_champions(scores)
-    threshold = flat.topk(count, sorted=False).values.min()
-    keep, tied = flat > threshold, flat == threshold
-    keep |= tied & (tied.cumsum(0) <= count - keep.sum())
-    return _split_like(keep, scores)
+DIGITS = ((20, 11), (10, 10), (0, 10))
+"""The lowest bit and the number of bits of each pass."""
 
 
-def select_units(scores: list[Tensor], count: int) -> list[Tensor]:
-    """Masks of whole slices along dimension 0, with at most ``count`` entries and no room for another.
+class Scored(NamedTuple):
+    """A tensor's scores.
 
-    Slices are taken by score per entry, after each layer's best.
+    Attributes:
+        param: Says how the entries are spread over the ranks.
+        blocks: Yields this rank's float32 scores, each block with the part of the mask that it decides.
+        least: The fewest entries to keep, whatever other tensors score.
     """
-    means = [score.reshape(len(score), -1).mean(1) for score in scores]
-    sizes = [score[0].numel() for score in scores for _ in range(len(score))]
-    keep = [False] * len(sizes)
-    for unit in _flatten_with_champions(means).argsort(descending=True, stable=True).tolist():
-        if sizes[unit] <= count:
-            keep[unit], count = True, count - sizes[unit]
-    return [
-        mask.reshape(-1, *[1] * (score.dim() - 1)).expand_as(score)
-        for mask, score in zip(_split_like(torch.tensor(keep), means), scores, strict=True)
-    ]
+
+    param: Tensor
+    blocks: Callable[[], Iterator[tuple[Tensor, Tensor]]]
+    least: int = 0
 
 
-def _flatten_with_champions(scores: list[Tensor]) -> Tensor:
-    pieces = [score.nan_to_num(0.0).reshape(-1).to(scores[0].device) for score in scores]
-    for piece in pieces:
-        piece[piece.argmax()] = math.inf
-    return torch.cat(pieces)
+def keep_best(tensors: Sequence[Scored], count: int) -> None:
+    """Set ``count`` mask entries: each tensor's ``least`` best, then the best overall. Earlier ones win ties."""
+    while tensors:
+        kept = _keep_above_threshold(tensors, count)
+        starved = [tensor for tensor, number in zip(tensors, kept, strict=True) if number < tensor.least]
+        if not starved or len(tensors) == 1:
+            return
+        for tensor in starved:
+            _keep_above_threshold([tensor], tensor.least)
+            count -= tensor.least
+        tensors = [tensor for tensor, number in zip(tensors, kept, strict=True) if number >= tensor.least]
 
 
-def _split_like(flat: Tensor, likes: list[Tensor]) -> list[Tensor]:
-    pieces = flat.split([like.numel() for like in likes])
-    return [piece.reshape(like.shape).to(like.device) for piece, like in zip(pieces, likes, strict=True)]
+def _keys(tensor: Scored) -> Iterator[tuple[Tensor, Tensor]]:
+    for scores, mask in tensor.blocks():
+        yield scores.view(torch.int32), mask
+
+
+def _keep_above_threshold(tensors: Sequence[Scored], count: int) -> list[int]:
+    """Write the masks, and return how many entries each tensor keeps."""
+    threshold, wanted, tied = _threshold(tensors, max(count, 0))
+    kept, all_ties_fit = [], wanted == tied
+    for tensor in tensors:
+        room = 0
+        if not all_ties_fit:
+            own = sum(int((keys == threshold).count_nonzero()) for keys, _ in _keys(tensor))
+            before, everywhere = shards.running_total(own, tensor.param)
+            room, wanted = wanted - before, wanted - everywhere
+        number = shards.local(tensor.param).new_zeros((), dtype=torch.int64)
+        for keys, mask in _keys(tensor):
+            mask.copy_(keys >= threshold if all_ties_fit else keys > threshold)
+            if room > 0:
+                ties = keys == threshold
+                mask |= ties & (ties.reshape(-1).cumsum(0, dtype=torch.int32) <= room).view(ties.shape)
+                room -= int(ties.count_nonzero())
+            number += mask.count_nonzero()
+        kept.append(int(shards.total([number], [tensor.param])))
+    return kept
+
+
+def _threshold(tensors: Sequence[Scored], count: int) -> tuple[int, int, int]:
+    """The key of the last entry kept, how many entries with just that key are kept, and how many have it."""
+    prefix = tied = 0
+    for lowest, bits in DIGITS:
+        sums: dict[object, tuple[Tensor, Tensor]] = {}
+        for tensor in tensors:
+            empty = shards.local(tensor.param).new_zeros(1 << bits, dtype=torch.int64)
+            histogram, _ = sums.setdefault(shards.layout(tensor.param), (empty, tensor.param))
+            for keys, _ in _keys(tensor):
+                keys >>= lowest
+                if lowest + bits < 31:
+                    keys = keys[keys >> bits == prefix] & ((1 << bits) - 1)
+                histogram += torch.bincount(keys.reshape(-1), minlength=1 << bits).to(histogram.device)
+        counts = shards.total(*map(list, zip(*sums.values(), strict=True))).cpu().flip(0)
+        reached = counts.cumsum(0)
+        place = min(int((reached < count).sum()), len(counts) - 1)
+        tied = int(counts[place])
+        count -= int(reached[place]) - tied
+        prefix = (prefix << bits) | (len(counts) - 1 - place)
+    return prefix, min(count, tied), tied

@@ -1,0 +1,1 @@
+"""Quality against density: `torchprox.sparsify` beside tuned pruning."""

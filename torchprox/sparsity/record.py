@@ -1,0 +1,83 @@
+"""A budget's position and support, kept inside an optimizer's own state so that every checkpoint has them.
+
+The position is in the first group, as ``torch.distributed.checkpoint`` drops other keys. A mask is in its
+parameter's state. Optimizers take an empty state as the sign to initialise it, so the masks of parameters
+that have none are in the first group too.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.core import shards
+from torchprox.sparsity.covered import Covered
+
+FORMAT = 1
+SUPPORT = "sparsify_support"
+
+
+class Saved(NamedTuple):
+    settings: dict[str, Any]
+    steps: int
+    history: str
+    masks: dict[str, Tensor]
+    """This rank's parts."""
+
+
+class Record:
+    """One budget's keys in an optimizer."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, name: str) -> None:
+        self.optimizer, self.name = optimizer, name
+        self._stateless = f"{name}_supports"
+
+    def write(self, settings: dict[str, Any], steps: int, history: str, members: dict[str, Covered]) -> None:
+        group, stateless = self.optimizer.param_groups[0], {}
+        group[self.name] = json.dumps({"format": FORMAT, "settings": settings, "steps": steps, "history": history})
+        for key, member in members.items():
+            if state := self.optimizer.state.get(member.param):
+                state[SUPPORT] = member.distributed_keep
+            else:
+                stateless[key] = member.distributed_keep
+        group.pop(self._stateless, None)
+        if stateless:
+            group[self._stateless] = stateless
+
+    def check(self, state_dict: Any, members: dict[str, Covered]) -> None:
+        """Raise before anything is loaded, if `read` would."""
+        if isinstance(state_dict, Mapping) and state_dict.get("param_groups"):
+            self._header(state_dict["param_groups"][0], members)
+
+    def read(self, members: dict[str, Covered]) -> Saved | None:
+        group = self.optimizer.param_groups[0]
+        header = self._header(group, members)
+        if header is None:
+            return None
+        masks = {}
+        for key, member in members.items():
+            mask = self.optimizer.state.get(member.param, {}).get(SUPPORT, group.get(self._stateless, {}).get(key))
+            if mask is not None:
+                masks[key] = shards.part_of(mask, member.param)
+        return Saved(header["settings"], header["steps"], header["history"], masks)
+
+    def _header(self, group: Mapping[str, Any], members: dict[str, Covered]) -> dict[str, Any] | None:
+        if self.name not in group:
+            return None
+        header = json.loads(group[self.name])
+        if header["format"] > FORMAT:
+            raise ValueError(
+                f"the checkpoint's sparsify state has format {header['format']} and this release reads up to "
+                f"{FORMAT}; upgrade torchprox"
+            )
+        for key, mask in group.get(self._stateless, {}).items():
+            if key in members and mask.shape != members[key].param.shape:
+                raise ValueError(
+                    f"{key} has shape {tuple(mask.shape)} in the checkpoint and "
+                    f"{tuple(members[key].param.shape)} in this model; build it on the same model"
+                )
+        return header

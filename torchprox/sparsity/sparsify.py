@@ -1,0 +1,118 @@
+"""One call that makes a training run end at a density."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchprox import layers
+from torchprox.core import options
+from torchprox.core.optimizer import unwrapped
+from torchprox.sparsity.attached import Budget
+from torchprox.sparsity.engine import RULES
+from torchprox.sparsity.structures import Pattern, Structure
+
+
+def sparsify(
+    model: nn.Module,
+    optimizer: torch.optim.Optimizer,
+    density: float | None = None,
+    total_steps: int | None = None,
+    *,
+    structure: str = "weights",
+    start: int = 0,
+    ramp: float = 0.7,
+    interval: int | None = None,
+    exclude: str | Iterable[str] = (),
+    uniform: bool = False,
+    keep_zeros: bool = False,
+    example: Any = None,
+    cost: str = "weights",
+) -> Budget:
+    """Make ``optimizer`` train ``model`` to a density. There is nothing else to call or to save.
+
+    After each real step of the optimizer, a penalty pulls the weights towards zero, and those outside the
+    support are set to zero. The support narrows along a cubic ramp, and is then held. The penalty's strength
+    comes from the optimizer's own scale; a group that has a penalty as its ``prox`` uses that instead. The
+    position and the support travel in ``optimizer.state_dict()``.
+
+    It covers the weights that the optimizer trains in linear, convolution, attention and recurrent layers and
+    in stacked experts. It spares embeddings, a language model's output layer, position tables, class tokens,
+    normalisation and biases.
+
+    Args:
+        model: The module that is trained.
+        optimizer: Any ``torch.optim`` optimizer or one of ours, also in Accelerate's or Lightning's wrapper.
+        density: The share of the covered weights that end nonzero, rounded down.
+        total_steps: The optimizer steps in the whole run. Micro-batches and skipped steps do not count.
+        structure: ``"weights"``; ``"units"`` for whole neurons, channels and attention heads, which `shrink`
+            then removes; or a pattern such as ``"2:4"``, which sets the density and passes over the layers
+            that it does not fit.
+        start: The steps of untouched training before the ramp.
+        ramp: The share of the steps after ``start`` that the ramp takes.
+        interval: The steps between two choices of the support. By default 50, or fewer in a short run.
+        exclude: Names or patterns of modules and parameters to spare, such as ``"head"`` or ``"*.q_proj"``.
+        uniform: Give each layer the same density, in place of one budget across layers.
+        keep_zeros: Weights that are zero now, or are cut later, stay zero. With no density, that is all.
+        example: One batch: a tensor, a tuple of arguments or a dict of keywords. ``"units"`` needs it to find
+            which units belong together and which are outputs.
+        cost: For ``"units"``: ``density`` is the share that is left after `shrink`, of the covered
+            ``"weights"`` or of the ``"flops"``.
+
+    Returns:
+        The budget. It can be ignored, or printed as a table by layer.
+
+    Example:
+        >>> import torch, torchprox
+        >>> model = torch.nn.Linear(10, 10)
+        >>> optimizer = torch.optim.AdamW(model.parameters(), lr=1e-2)
+        >>> budget = torchprox.sparsify(model, optimizer, density=0.2, total_steps=20)
+        >>> for x in torch.randn(20, 8, 10):
+        ...     optimizer.zero_grad()
+        ...     (model(x) - x).square().mean().backward()
+        ...     optimizer.step()
+        >>> print(budget)
+        layer   shape         nonzeros  density
+        weight  10 x 10             20   20.00%
+        total                       20   20.00%
+    """
+    options.instance(nn.Module, "a torch.nn.Module")("model", model)
+    inner = options.instance(torch.optim.Optimizer, "a torch optimizer")("optimizer", unwrapped(optimizer))
+    options.flag("uniform", uniform)
+    options.choice("weights", "flops")("cost", cost)
+    if cost != "weights" and structure != "units":
+        raise ValueError(f"cost={cost!r} needs structure='units': scattered zeros save no arithmetic")
+    spared = layers.matching(model, exclude)
+    excluded = {layers.bare_name(name) for name, param in model.named_parameters() if param in spared}
+
+    chosen: Structure
+    if pattern := Pattern.parse(str(structure)):
+        if density not in (None, pattern.n / pattern.m):
+            raise ValueError(f"structure={structure!r} sets the density; leave out density={density!r}")
+        chosen, density = pattern, pattern.n / pattern.m
+    elif structure == "weights":
+        chosen = Structure(uniform)
+    else:
+        raise ValueError(f"structure must be 'weights', 'units' or a pattern such as '2:4', got {structure!r}")
+
+    hold_only = density is None
+    if hold_only and not keep_zeros:
+        raise ValueError("sparsify needs a density, a pattern such as structure='2:4', or keep_zeros=True")
+    if not hold_only and total_steps is None:
+        raise ValueError("sparsify needs total_steps, the number of optimizer steps in the whole run")
+    settings = {
+        "density": 1.0 if hold_only else RULES["density"]("density", density),
+        "total_steps": 1 if hold_only else RULES["total_steps"]("total_steps", total_steps),
+        "ramp": RULES["ramp"]("ramp", ramp),
+        "interval": options.optional(RULES["interval"])("interval", interval),
+        "start": 0 if hold_only else options.integer(0)("start", start),
+        "keep_zeros": options.flag("keep_zeros", keep_zeros),
+        "structure": structure,
+        "hold_only": hold_only,
+    }
+    if settings["start"] >= settings["total_steps"]:
+        raise ValueError(f"start={start} leaves no steps for the ramp; it must be below total_steps={total_steps}")
+    return Budget(model, inner, settings, chosen, excluded)
