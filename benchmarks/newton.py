@@ -7,8 +7,9 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.timing import print_table
-from torchprox.experiments import data, plan
-from torchprox.experiments.training import Training
+from torchprox.experiments import data
+from torchprox.experiments.config import plan
+from torchprox.experiments.training.loop import Training
 from torchprox.solver import Solution, solve
 
 CONFIG = Path(__file__).parent.parent / "configs" / "lbfgs_synthetic.toml"

@@ -8,7 +8,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import torchprox
 from tests.compare import assert_identical, assert_near, everything
 from tests.table import BY_NAME, Loop
-from torchprox.core import compiled, fused
+from torchprox.core.update import compiled, fused
 
 
 @pytest.fixture(autouse=True)

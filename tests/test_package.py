@@ -19,9 +19,10 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
-    param_groups prox regularizer_value shrink solver stationarity to_sparse
+    param_groups prox regularizer_value shrink solver sparsify stationarity to_sparse
 """
 LAYERS = [
+    {"layers", "moved"},
     {"prox"},
     {"solver", "core"},
     {"estimators", "metrics", "batches", "diagnostics", "sparsity", "integrations"},

@@ -3,8 +3,9 @@
 import pytest
 
 from tests.experiments.helpers import ROOT
-from torchprox.experiments import data, plan
-from torchprox.experiments.training import Training
+from torchprox.experiments import data
+from torchprox.experiments.config import plan
+from torchprox.experiments.training.loop import Training
 
 OPTIMA = {
     "a9a": (0.353986954894481, 45),

@@ -1,9 +1,9 @@
 """PyTorch optimizers for ``loss + nonsmooth regulariser``."""
 
-from torchprox import prox, solver
+from torchprox import moved, prox, solver  # noqa: F401 (moved keeps released module paths working)
 from torchprox.batches.closures import accumulate, full_pass
 from torchprox.batches.importance import ImportanceSampler
-from torchprox.core.evaluation import is_reference_pass
+from torchprox.core.evaluation.evaluator import is_reference_pass
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.diagnostics import density, layer_density, regularizer_value, stationarity
 from torchprox.optim.adamw import ProxAdamW

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import layers
-from torchprox.core import options, shards, vectors
-from torchprox.core.evaluation import Closure
+from torchprox.core import options, vectors
+from torchprox.core.distributed import shards
+from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.objective import regularizer
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
-from torchprox.core.parts import active_prox, gradient_terms
-from torchprox.core.update import apply_prox
+from torchprox.core.parts import Gradient, active_prox, gradient_terms
+from torchprox.core.update.proximal import apply_prox
 from torchprox.prox import Simplex
 
 
@@ -95,16 +96,16 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
     """
     size = options.positive("step", step)
     optimizer = require_optimizer(optimizer)
-    closure = full_closure or getattr(optimizer, "full_closure", None)
-    with optimizer._probe() as probe:
-        probe["grad"] = probe.evaluator.fresh(options.function("full_closure", closure), "full_closure", None)
+    closure = options.function("full_closure", full_closure or getattr(optimizer, "full_closure", None))
+    with optimizer._probe(closure) as probe:
+        probe["grad"] = probe.evaluator.fresh(closure, "full_closure", None)
         gaps = []
         for index, (x, param, group) in enumerate(zip(probe["x"], probe.params, probe.owners, strict=True)):
-            terms = gradient_terms(group, (1.0, "grad", "x"))
+            terms = gradient_terms(group, Gradient(1.0, "grad", decay_at="x"))
             moved = x - size * sum(factor * probe[name][index] for name, factor in terms.items())
             prox = active_prox(group)
             prox = Simplex(1.0) if prox is None and group.get("mirror") == "entropy" else prox
-            if (keep := probe.evaluator.surroundings.held.get(param)) is not None:
+            if (keep := probe.held.get(param)) is not None:
                 moved = moved * keep.to(moved.device)
             gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size, param)))
         return math.sqrt(probe.dot(gaps, gaps)) / size

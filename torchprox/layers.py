@@ -14,7 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-BATCH_NORMS = (nn.modules.batchnorm._NormBase,)
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 NORMALISATION = (nn.LayerNorm, nn.RMSNorm, nn.GroupNorm, *BATCH_NORMS)
 EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
 
@@ -103,7 +103,9 @@ def pruning_masks(model: nn.Module) -> dict[Tensor, Tensor]:
 def as_used(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
     """Each named parameter as its layer uses it: after a pruning mask or a parametrisation."""
     masks = pruning_masks(model)
-    owners = {param: (module, name) for module, name, param, role in _parameters(model) if role.form != "length"}
+    owners = {
+        param: (module, name) for module, name, param, role in _parameters(model) if role.form != "length"
+    }
     for name, param in model.named_parameters():
         value: Tensor = param * masks[param] if param in masks else param
         if param in owners and parametrize.is_parametrized(*owners[param]):
@@ -131,6 +133,12 @@ def remember(model: nn.Module) -> dict[Tensor, Role]:
     found = roles(model)
     _remembered.update(found)
     return found
+
+
+def note(params: list[Tensor], role: Role) -> None:
+    """Pass a role on to the parameters that have taken a remembered one's place."""
+    for param in params:
+        _remembered.setdefault(param, role)
 
 
 def recall(param: Tensor) -> Role:
@@ -217,5 +225,7 @@ def _language_heads(model: nn.Module) -> list[nn.Module]:
     sizes = {m.num_embeddings for name, m in tables if not re.search("pos|wpe|type|segment", name.lower())}
     linear = [m for m in model.modules() if isinstance(m, nn.Linear)]
     hidden = {m.in_features for m in linear}
-    heads = [m for m in linear if m.out_features in sizes and (m is linear[-1] or m.out_features not in hidden)]
+    heads = [
+        m for m in linear if m.out_features in sizes and (m is linear[-1] or m.out_features not in hidden)
+    ]
     return list(heads[-1:])

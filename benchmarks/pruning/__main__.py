@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.pruning.jobs import JOBS
+from benchmarks.pruning.jobs import JOBS, Text
 from benchmarks.pruning.methods import METHODS, Goal
 from benchmarks.pruning.runs import Runs
 from benchmarks.timing import print_table
@@ -23,7 +23,7 @@ Scores = dict[str, dict[Goal, list[float]]]
 
 def compare(runs: Runs, name: str, methods: list[str]) -> Scores:
     job, scores, rows = JOBS[name], Scores(), []
-    for method in methods:
+    for method in (each for each in methods if each != "dense" or (job.data is Text and not job.starts_from)):
         settings, goals = runs.tuned(name, method), job.goals[:1] if method == "dense" else job.goals
         scores[method] = {g: [runs.score(name, method, g, settings, s, False) for s in SEEDS] for g in goals}
         digits = 2 if job.data.sign > 0 else 3
@@ -45,12 +45,16 @@ def plot(results: dict[str, Scores], path: Path) -> None:
         percent = {goal: 50 if isinstance(goal, str) else 100 * goal for goal in job.goals}
         for number, (method, by_goal) in enumerate(scores.items()):
             goals = sorted(by_goal, key=percent.__getitem__)
-            mean, low, high = (torch.tensor([f(by_goal[g]) for g in goals]) for f in (statistics.mean, min, max))
+            mean, low, high = (
+                torch.tensor([f(by_goal[g]) for g in goals]) for f in (statistics.mean, min, max)
+            )
             if method == "dense":
                 axes.axhline(mean.item(), color="grey", linestyle=":", label=method)
             else:
                 x = [percent[goal] for goal in goals]
-                axes.errorbar(x, mean, [mean - low, high - mean], fmt=f"{'os^'[number % 3]}-", capsize=3, label=method)
+                axes.errorbar(
+                    x, mean, [mean - low, high - mean], fmt=f"{'os^'[number % 3]}-", capsize=3, label=method
+                )
         axes.set(xscale="log", xlabel="density (%)", ylabel=job.data.measure, title=job.title)
         axes.set_xticks(list(percent.values()), [f"{value:g}" for value in percent.values()])
         axes.minorticks_off()

@@ -53,7 +53,9 @@ class Text:
         characters = torch.tensor(list((root / "text/shakespeare.txt").read_bytes()))
         tokens = characters.unique(return_inverse=True)[1]
         tenth = len(tokens) // 10
-        self.train, self.held = tokens.split([(9 - tuning) * tenth, tenth, len(tokens) - (10 - tuning) * tenth])[:2]
+        self.train, self.held = tokens.split(
+            [(9 - tuning) * tenth, tenth, len(tokens) - (10 - tuning) * tenth]
+        )[:2]
 
     def steps(self, count: int) -> int:
         return count
@@ -99,10 +101,16 @@ JOBS = {
     "transformer": Job(
         "Character transformer", models.CharacterTransformer, Text, 2000, (0.1, 0.05, 0.2), (0.02, 0.1)
     ),
-    "lstm": Job("Character LSTM", models.CharacterLSTM, Text, 2000, (0.1, 0.05, 0.2), (0.02, 0.1)),
+    "lstm": Job("Character LSTM", models.CharacterLSTM, Text, 2000, (0.1, 0.05), (0.02, 0.1)),
     "resnet": Job("MNIST, residual network", models.residual_network, Images, 3, (0.03, 0.015), (0.02, 0.1)),
     "finetune": Job(
-        "Fine-tuned transformer", models.CharacterTransformer, Text, 500, (0.1, 0.2), (0.01, 0.1), "transformer"
+        "Fine-tuned transformer",
+        models.CharacterTransformer,
+        Text,
+        500,
+        (0.1, 0.2),
+        (0.01, 0.1),
+        "transformer",
     ),
     "finetune24": Job(
         "The same, to 2:4", models.CharacterTransformer, Text, 500, ("2:4",), (0.005, 0.1), "transformer"

@@ -24,7 +24,11 @@ def climb(start: Settings, score: Callable[[Settings], float]) -> Settings:
     best = start
     while True:
         lr, place = best[0], DECAYS.index(best[1])
-        around = [(2 * lr, best[1]), (lr / 2, best[1]), *((lr, d) for d in DECAYS[max(place - 1, 0) : place + 2])]
+        around = [
+            (2 * lr, best[1]),
+            (lr / 2, best[1]),
+            *((lr, d) for d in DECAYS[max(place - 1, 0) : place + 2]),
+        ]
         better = next((settings for settings in around if score(settings) > score(best)), None)
         if better is None:
             return best
@@ -55,13 +59,18 @@ class Runs:
             print(f"{name}: {score:.4f} at {density:.2%}, {time.perf_counter() - start:.0f} s", flush=True)
         return json.loads(path.read_text())["score"]
 
-    def train(self, name: str, method: str, goal: Goal, settings: Settings, seed: int, tuning: bool) -> nn.Module:
+    def train(
+        self, name: str, method: str, goal: Goal, settings: Settings, seed: int, tuning: bool
+    ) -> nn.Module:
         job = JOBS[name]
         data = jobs.load(job.data, self.root, tuning)
         torch.manual_seed(seed)
         model = self._trained(job.starts_from, seed, tuning) if job.starts_from else job.model()
         lr, steps, weights = settings[0], data.steps(job.length), dict.fromkeys(covered(model))
-        rest = {"params": [param for param in model.parameters() if param not in weights], "weight_decay": 0.0}
+        rest = {
+            "params": [param for param in model.parameters() if param not in weights],
+            "weight_decay": 0.0,
+        }
         groups = [group for group in ({"params": list(weights)}, rest) if group["params"]]
         optimizer = torch.optim.AdamW(groups, lr, weight_decay=settings[1], fused=True)
         step = METHODS[method](model, optimizer, goal, steps)

@@ -10,7 +10,7 @@ import os
 import pytest
 
 from tests.table import METHODS
-from torchprox.core import compiled, fused
+from torchprox.core.update import compiled, fused
 
 CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
 UNCOMPILED = {}

@@ -7,7 +7,7 @@ from torch import nn
 import torchprox
 from tests.compare import assert_identical, assert_near
 from tests.table import Loop, mlp
-from torchprox.core import blocks
+from torchprox.core.update import blocks
 from torchprox.prox import L1, GroupLasso
 
 

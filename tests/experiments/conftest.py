@@ -1,7 +1,7 @@
 import pytest
 
-from torchprox.experiments import plots
 from torchprox.experiments.cli import main
+from torchprox.experiments.output import plots
 
 
 @pytest.fixture(autouse=True)

@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchprox.experiments import data, plan
-from torchprox.experiments.training import Training
+from torchprox.experiments import data
+from torchprox.experiments.config import plan
+from torchprox.experiments.training.loop import Training
 
 ROOT = Path(__file__).parents[2]
 FIXTURES = Path(__file__).with_name("fixtures")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from tests.experiments.helpers import LINEAR, metrics, sets, weights, write, write_mnist
-from torchprox.experiments import storage
+from torchprox.experiments.output import storage
 
 COMPARISON = (
     LINEAR.read_text()

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 
 from tests.experiments.helpers import config, write, write_mnist
-from torchprox.experiments import data, plan
+from torchprox.experiments import data
+from torchprox.experiments.config import plan
 from torchprox.experiments.errors import RunError
 
 TEXT = "+1 1:0.5 3:2\n-1\n-1 2:-1.5\n+1 3:4\n"

@@ -4,10 +4,11 @@ from dataclasses import replace
 import pytest
 
 from tests.experiments.helpers import LINEAR, ROOT, config, write
-from torchprox.experiments import data, formulas, plan
+from torchprox.experiments import data
+from torchprox.experiments.config import formulas, plan
+from torchprox.experiments.config.schema import DataConfig
 from torchprox.experiments.errors import RunError
-from torchprox.experiments.schema import DataConfig
-from torchprox.experiments.training import Training
+from torchprox.experiments.training.loop import Training
 
 DOCUMENTED = re.findall(r"```toml\n(.*?)```", (ROOT / "docs/command-line.md").read_text("utf-8"), re.DOTALL)
 

@@ -10,7 +10,7 @@ import torch
 
 from tests.experiments.helpers import FIXTURES, LINEAR, ROOT, metrics, sets, weights, write
 from tests.torchrun import on_two_ranks
-from torchprox.experiments import storage
+from torchprox.experiments.output import storage
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}

@@ -7,10 +7,12 @@ import scipy.sparse
 import torch
 
 from tests.experiments.helpers import config, training
-from torchprox.experiments import data, plan, reference
-from torchprox.experiments.problems import PROBLEMS
-from torchprox.experiments.sparse import product
-from torchprox.experiments.training import Training
+from torchprox.experiments import data
+from torchprox.experiments.config import plan
+from torchprox.experiments.training import reference
+from torchprox.experiments.training.loop import Training
+from torchprox.experiments.training.problems import PROBLEMS
+from torchprox.experiments.training.sparse import product
 
 SNAPSHOTS = "lr='1/L', epoch_length='n/b'"
 LBFGS = "name='ProxLBFGS', lr=0.2, pair_interval=3"

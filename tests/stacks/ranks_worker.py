@@ -21,7 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torchprox
 from tests.compare import assert_near
 from tests.table import BY_NAME, METHODS, ROWS, Loop, mlp
-from torchprox.core.shards import local, whole
+from torchprox.core.distributed.shards import local, whole
 from torchprox.prox import L1, GroupLasso, L2Ball
 
 WRAPPERS = ["ddp", "ddp-bucket-view", "fsdp"]

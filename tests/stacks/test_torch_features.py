@@ -6,7 +6,7 @@ from torch.utils.checkpoint import checkpoint
 import torchprox
 from tests.compare import assert_identical, assert_near
 from tests.table import BY_NAME, Loop, noisy_mlp
-from torchprox.core.randomness import RandomState
+from torchprox.core.evaluation.generators import RandomState
 from torchprox.prox import L1, GroupLasso
 
 

@@ -14,7 +14,7 @@ from tqdm.auto import tqdm
 from torchprox.batches.mean_gradient import LossFunction, mean_gradient
 from torchprox.batches.rows import count_rows, first_rows
 from torchprox.core import options
-from torchprox.core.evaluation import running
+from torchprox.core.evaluation.evaluator import running
 
 SECONDS_BEFORE_BAR = 2.0
 

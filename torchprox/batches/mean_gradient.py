@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox.core import shards, vectors
-from torchprox.core.evaluation import Evaluator, running
-from torchprox.core.modules import Modules, watching
-from torchprox.core.ranks import Ranks
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
+from torchprox.core.distributed.ranks import Ranks
+from torchprox.core.evaluation.evaluator import Evaluator, running
+from torchprox.core.evaluation.modules import Modules, watching
 
 LossFunction = Callable[[Any], Tensor]
 
@@ -61,10 +62,10 @@ class _Sum:
 
     def __init__(self, evaluator: Evaluator | None, total_rows: float | None) -> None:
         self.standalone = evaluator is None
-        self.ranks = evaluator.ranks if evaluator else Ranks()
+        self.modules = Modules()
+        self.ranks = evaluator.ranks if evaluator else self.modules.ranks
         self.scale = evaluator.scale if evaluator else None
         self.total_rows = total_rows
-        self.modules = Modules()
         self.params: dict[Tensor, None] = {}
         self.narrow: dict[Tensor, Tensor | None] = {}
         """Half-precision parameters, whose running sums are kept apart in float32."""
@@ -132,8 +133,7 @@ class _Sum:
                     shards.local(grad).detach().mul_(previous / self.unit)
 
     def _see(self, module: nn.Module) -> None:
-        if new := self.modules.add(module):
-            self.ranks.add_modules(new)
+        if self.modules.add(module):
             self._claim(param for param in module.parameters() if param.requires_grad)
 
     def _claim(self, params: Iterable[Tensor]) -> None:

@@ -15,8 +15,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core import shards, vectors
-from torchprox.core.step import Group, State
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
+from torchprox.core.step import Group, Layout, State
 from torchprox.prox import serial
 
 FORMAT = 1
@@ -28,14 +29,18 @@ def export(packed: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     """Make torch's packed state dict loadable with ``weights_only=True``, and describe its contents."""
     state = {index: dict(entry) for index, entry in packed["state"].items() if entry}
     for saved, group in zip(packed["param_groups"], groups, strict=True):
-        for key, value in saved.items():
-            saved[key] = _plain(value)
+        saved.update({key: _plain(value) for key, value in saved.items()})
+        if "betas" not in saved:
+            saved.setdefault("momentum", None)
         for key in CALLABLE_KEYS:
             if callable(saved.get(key)):
                 saved[key] = copy.deepcopy(serial.to_data(saved[key])) or USERS_OWN
         saved["contents"] = json.dumps(
             [
-                [list(param.shape), sorted(state.get(index, ()))]
+                [
+                    list(param.shape),
+                    sorted(k for k, v in state.get(index, {}).items() if vectors.is_real_state(v)),
+                ]
                 for param, index in zip(group["params"], saved["params"], strict=True)
             ]
         )
@@ -43,7 +48,11 @@ def export(packed: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
 
 
 def restore(
-    saved: Any, groups: list[Group], identity: tuple[str, ...], check_group: Callable[[Group], None]
+    saved: Any,
+    groups: list[Group],
+    identity: tuple[str, ...],
+    check_group: Callable[[Group], None],
+    layout: Callable[[Group], Layout],
 ) -> tuple[list[Group], dict[Tensor, State]]:
     """The groups and state that a state dict describes, sharing no memory with it. Changes nothing."""
     if not isinstance(saved, Mapping) or not {"state", "param_groups"} <= saved.keys():
@@ -63,15 +72,19 @@ def restore(
                 f"group {number} has {len(saved_group['params'])} parameters in the checkpoint and "
                 f"{len(params)} in this optimizer; build it on the same model"
             )
-        contents = json.loads(saved_group.get("contents", "null")) or [(p.shape, ()) for p in params]
-        for position, (param, index, (shape, keys)) in enumerate(
-            zip(params, saved_group["params"], contents, strict=True)
-        ):
-            where = f"parameter {position} of group {number}"
+        new_groups.append(_restore_group(saved_group, group))
+        # A distributed checkpoint may drop the list of contents, and orders the parameters as this optimizer does.
+        contents = json.loads(saved_group.get("contents", "null")) or [
+            (p.shape, layout(new_groups[-1])) for p in params
+        ]
+        if isinstance(next(iter(saved_group["params"]), 0), str):
+            by_shape = {tuple(shape): (shape, keys) for shape, keys in contents}
+            contents = [by_shape.get(tuple(p.shape), own) for p, own in zip(params, contents, strict=True)]
+        for position, (param, index) in enumerate(zip(params, saved_group["params"], strict=True)):
+            where, (shape, keys) = f"parameter {position} of group {number}", contents[position]
             _check_shape(shape, param, where)
             if entry := saved["state"].get(index):
                 new_state[param] = _restore_state(entry, keys, param, where)
-        new_groups.append(_restore_group(saved_group, group))
         check_group({**new_groups[-1], "lr": 0.0})  # a finished scheduler can leave any lr behind
     return new_groups, new_state
 
@@ -120,21 +133,36 @@ def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> 
     for key, value in entry.items():
         if isinstance(value, Tensor):
             _check_shape(value.shape, param, where)
-            own = torch.empty_like(shards.local(param), dtype=vectors.working_dtype(param))
+            dtype = vectors.working_dtype(param) if vectors.is_real_state(value) else value.dtype
+            own = torch.empty_like(shards.local(param), dtype=dtype)
             own.copy_(shards.part_of(value.detach(), param))
             state[key] = shards.wrap(own, param)
     return state
 
 
+def _on_device_of(group: Group, data: Mapping[str, Any]) -> dict[str, Any]:
+    """An operator's settings, with its tensors where the weights are, so that no step has to move them."""
+    devices = {param.device for param in group["params"] if not param.is_meta}
+    device = devices.pop() if len(devices) == 1 else None
+    return {
+        key: value.to(device) if isinstance(value, Tensor) and device else value
+        for key, value in data.items()
+    }
+
+
 def _restore_group(saved: Group, own: Group) -> Group:
-    skipped = ("params", "contents", *CALLABLE_KEYS)
-    group = {**own, **copy.deepcopy({key: value for key, value in saved.items() if key not in skipped})}
+    skipped = ("params", "contents", *CALLABLE_KEYS, *{"param_names"} & own.keys())
+    group = {
+        **own,
+        "momentum": None,
+        **copy.deepcopy({key: value for key, value in saved.items() if key not in skipped}),
+    }
     for key in CALLABLE_KEYS:
         if key not in saved or (callable(own[key]) and serial.to_data(own[key]) is None):
             continue
         if saved[key] != USERS_OWN:
             is_operator = isinstance(saved[key], Mapping)
-            group[key] = serial.from_data(copy.deepcopy(dict(saved[key]))) if is_operator else saved[key]
+            group[key] = serial.from_data(_on_device_of(own, saved[key])) if is_operator else saved[key]
         elif own[key] is None:
             warnings.warn(
                 f"the checkpoint was written with your own callable as {key}, which is not saved, and this "

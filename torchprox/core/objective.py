@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.core.parts import active_prox
 from torchprox.core.step import Group
+from torchprox.core.update.proximal import for_param
 
 
 def regularizer(group: Group, x: Tensor, param: Tensor) -> float | None:
@@ -14,5 +15,5 @@ def regularizer(group: Group, x: Tensor, param: Tensor) -> float | None:
     prox = active_prox(group)
     if prox is None:
         return 0.0
-    value = getattr(prox, "value", None)
+    value = getattr(for_param(prox, param), "value", None)
     return None if value is None else float(value(shards.gather(x.detach(), param)))

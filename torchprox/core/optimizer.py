@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 import warnings
+import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core import calls, checkpoint, options, shards
-from torchprox.core.drawn import DrawnIterate
-from torchprox.core.evaluation import Closure, Evaluator
-from torchprox.core.gradients import GradientsOverwritten
-from torchprox.core.loss_scale import LossScale, Overflow
+from torchprox import layers
+from torchprox.core import checkpoint, groups, options
+from torchprox.core.distributed import shards
+from torchprox.core.evaluation.discovery import discovering
+from torchprox.core.evaluation.evaluator import Closure, Evaluator
+from torchprox.core.evaluation.gradients import GradientsOverwritten, StartAgain
+from torchprox.core.evaluation.loss_scale import LossScale, Overflow
+from torchprox.core.evaluation.modules import PATIENCE, Modules
+from torchprox.core.hosts import calls, frameworks
 from torchprox.core.options import Rule
 from torchprox.core.parts import Curvature, Estimator, Metric, Part
-from torchprox.core.step import Group, Layout, Step
-from torchprox.core.surroundings import Surroundings
-from torchprox.core.update import take_step
+from torchprox.core.roster import Group, Layout, Roster, signature
+from torchprox.core.schedules.drawn import DrawnIterate
+from torchprox.core.step import Step
+from torchprox.core.update.plan import take_step
+from torchprox.core.update.proximal import for_param
 from torchprox.prox.arguments import nearest
 from torchprox.prox.base import Operator
+
+_STEADY = nullcontext()
 
 
 class ProxOptimizer(torch.optim.Optimizer):
@@ -36,7 +45,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         weight_decay: Per group. Part of the smooth term, except in `ProxAdamW`.
         maximize: Per group. Maximise ``f − h``.
         max_grad_norm: Clips the combined estimate over all groups.
-        model: The module whose buffers are shielded from the extra evaluations. By default, the modules
+        model: The module whose buffers are restored after the extra evaluations. By default, the modules
             that the closure runs in the first step.
         check_finite: Raise ``FloatingPointError`` on a NaN or infinite gradient.
         grad_scaler: A ``torch.amp.GradScaler`` that the closure scales its loss with.
@@ -87,9 +96,23 @@ class ProxOptimizer(torch.optim.Optimizer):
         self._estimator, self._metric = estimator, metric
         self._parts = [*before, estimator, metric, drawn or DrawnIterate()]
         self._counters = {"step": 0} | {k: v for part in self._parts for k, v in part.counters.items()}
-        self._surroundings = Surroundings()
-        self._warned = False
+        self._roles: dict[tuple[int, int], layers.Role] = {}
+        self._forget()
         super().__init__(params, defaults)
+
+    def _forget(self) -> None:
+        """Begin without what is found out, or told, during a run."""
+        self._roster: Roster | None = None
+        self._modules = Modules()
+        self._held: dict[Tensor, Tensor] = {}
+        self._cache: dict[str, Any] = {}
+        self._wrapper: Any = None
+        self._callers_known = self._copies_gradients = self._warned = False
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning's wrapper is a subclass of what it wraps, and would otherwise keep a closure to itself."""
+        settable = name in options.RUNTIME_RULES or name in getattr(self, "_closure_names", ())
+        object.__setattr__(frameworks.unwrapped(self) if settable else self, name, value)
 
     @property
     def needs_closure(self) -> bool:
@@ -131,7 +154,9 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def hold(self, param: Tensor, support: Tensor | None) -> None:
         """Hear that the parameter will be kept at zero outside this rank's part of a final support."""
-        self._surroundings.held[param] = support
+        self._held.pop(param, None)
+        if support is not None:
+            self._held[param] = support
 
     def weights_edited(self) -> None:
         """Hear that something other than a step has changed the weights."""
@@ -142,50 +167,36 @@ class ProxOptimizer(torch.optim.Optimizer):
     profile_hook_step = staticmethod(calls.with_hooks_if_any)  # type: ignore[assignment]
 
     def _step(self, closure: Closure | None, **inputs: Any) -> Any:
-        needs_closure = self.needs_closure
-        with torch.no_grad():
-            if closure is None and calls.is_allocation_request(self):
-                self._stage(needs_closure).attach_state()
-                return None
-            stale = closure is not None and calls.has_gradients(self)
-            calls.check(self, closure, needs_closure, look_at_host=stale or not self._surroundings.known)
-            if stale and needs_closure:
-                self._discard_gradients()
-            try:
-                return self._attempt(closure, needs_closure, inputs)
-            except GradientsOverwritten:
-                self._surroundings.copy_gradients = True
-                return self._attempt(closure, needs_closure, inputs)
-
-    def _discard_gradients(self) -> None:
-        if not self._warned:
-            self._warned = True
-            warnings.warn(
-                f"{type(self).__name__}.step found gradients and discards them. Gradient accumulation "
-                "belongs inside the closure; see torchprox.accumulate.",
-                stacklevel=5,
-            )
-        self.zero_grad()
-
-    def _attempt(self, closure: Closure | None, needs_closure: bool, inputs: dict[str, Any]) -> Any:
-        step = self._stage(needs_closure)
-        step.inputs.update((name, value) for name, value in inputs.items() if value is not None)
-        evaluator = step.evaluator
+        needs_closure, had_grad_mode = self.needs_closure, torch.is_grad_enabled()
+        torch.set_grad_enabled(False)
         try:
-            if closure is not None:
-                step.closure = closure
-                evaluator.begin()
-            with self._discovering(step, closure is not None):
+            if closure is None and calls.is_allocation_request(self):
+                self.state.update(self._current_roster(needs_closure).new_states)
+                return None
+            self._check_call(closure, needs_closure)
+            while True:
+                try:
+                    return self._attempt(self._stage(closure, self._current_roster(needs_closure), inputs))
+                except StartAgain as cause:
+                    self._copies_gradients |= isinstance(cause, GradientsOverwritten)
+        finally:
+            torch.set_grad_enabled(had_grad_mode)
+
+    def _attempt(self, step: Step) -> Any:
+        """Evaluate, check the gradients, update and commit; or undo everything."""
+        evaluator, modules, needs_closure = step.evaluator, self._modules, step.roster.needs_closure
+        try:
+            watch = modules.steps_to_watch or (step.restarted and needs_closure)
+            with discovering(evaluator, self.model, self._params()) if watch else _STEADY:
                 for part in self._parts if step.params else ():
                     part.prepare(step)
                 if needs_closure and step.params:
                     self._estimator.evaluate(step)
                 else:
-                    step["grad"] = evaluator.accumulated(closure)
-            if any(evaluator.received):
+                    step["grad"] = evaluator.accumulated()
+            evaluator.check(read_loss=self._metric.reads_loss)
+            if evaluator.has_batch:
                 take_step(step, self._estimator, self._metric, self.fused)
-            else:
-                evaluator.check()  # other ranks may be waiting on it
         except BaseException as error:
             skipped = isinstance(error, Overflow)
             if not step.committed:
@@ -194,32 +205,76 @@ class ProxOptimizer(torch.optim.Optimizer):
                 evaluator.clear()
             if not skipped:
                 raise
-        if step.committed and not self._surroundings.known:
-            self._surroundings.searched = True
-            self._surroundings.known = self.model is not None or closure is None or _all_seen(step)
         if evaluator.scale is not None and any(evaluator.received):
-            evaluator.scale.report(overflowed=not step.committed, at_once=closure is not None)
+            evaluator.scale.report(overflowed=evaluator.overflowed, at_once=evaluator.closure is not None)
+        if modules.unseen and any(
+            evaluator.received[place : place + 1] == [True] for place in modules.unseen
+        ):
+            modules.steps_to_watch = PATIENCE - 1
         return evaluator.loss
 
-    def _stage(self, needs_closure: bool, *, stateless: bool = False) -> Step:
-        layout = (lambda _: {}) if stateless else self._layout
-        step = Step(self.param_groups, self.state, layout, self._counters, needs_closure)
-        step.inputs = {name: getattr(self, name) for name in self._closure_names}
-        scale = LossScale.of(self.grad_scaler, self)
-        step.evaluator = Evaluator(step.params, self._surroundings, scale, self.check_finite)
-        return step
+    def _check_call(self, closure: Closure | None, needs_closure: bool) -> None:
+        calls.check(self, closure, needs_closure)
+        stale = closure is not None and calls.has_gradients(self)
+        if stale or not self._callers_known:
+            wrapper = frameworks.inspect_callers(type(self).__name__, needs_closure, closure is not None)
+            self._wrapper, self._callers_known = wrapper and weakref.ref(wrapper), True
+        if self._wrapper is not None:
+            self._take_settings_from(self._wrapper())
+        if stale and needs_closure:
+            if not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"{type(self).__name__}.step found gradients and discards them. Gradient accumulation "
+                    "belongs inside the closure; see torchprox.accumulate.",
+                    stacklevel=5,
+                )
+            self.zero_grad()
+
+    def _take_settings_from(self, wrapper: Any) -> None:
+        """Accelerate's wrapper keeps what is set on it, such as a new closure."""
+        for name in getattr(wrapper, "__dict__", {}).keys() & {*self._closure_names, *options.RUNTIME_RULES}:
+            if vars(wrapper).setdefault("_passed_on", {}).get(name, wrapper) is not vars(wrapper)[name]:
+                setattr(self, name, vars(wrapper)[name])
+                wrapper._passed_on[name] = vars(wrapper)[name]
+
+    def _current_roster(self, needs_closure: bool) -> Roster:
+        roster, own, layouts = self._roster, self.param_groups, list(map(self._layout, self.param_groups))
+        if (
+            roster is None
+            or roster.needs_closure != needs_closure
+            or roster.signature != signature(own, self.state, layouts)
+        ):
+            for (number, place), role in self._roles.items():  # the parameters may have been replaced
+                layers.note(own[number]["params"][place : place + 1], role)
+            roster = self._roster = Roster(own, self.state, layouts, needs_closure)
+        return roster
+
+    def _stage(self, closure: Closure | None, roster: Roster, inputs: dict[str, Any]) -> Step:
+        scaler = self.grad_scaler
+        scale = LossScale(scaler, self) if scaler is not None and scaler.is_enabled() else None
+        evaluator = Evaluator(closure, roster, self._modules, scale, self.check_finite)
+        evaluator.copies = self._copies_gradients
+        for name in self._closure_names:
+            if inputs.get(name) is None:
+                inputs[name] = getattr(self, name)
+        return Step(self, roster, evaluator, inputs)
 
     @contextmanager
-    def _probe(self) -> Iterator[Step]:
-        """A step in which to evaluate closures, that is never committed and leaves ``.grad`` as it was."""
+    def _probe(self, closure: Closure) -> Iterator[Step]:
+        """A step in which to evaluate ``closure``, that is never committed and leaves ``.grad`` as it was."""
         grads = [(param, param.grad) for param in self._params()]
-        step = self._stage(needs_closure=True, stateless=True)
-        step.evaluator.begin()
+        step = self._stage(
+            closure, Roster(self.param_groups, self.state, [{}] * len(self.param_groups), True), {}
+        )
+        watching, modes = self._modules.steps_to_watch, self._modules.modes
         try:
             self.zero_grad()
-            with self._discovering(step, has_closure=True):
+            self._modules.modes = []
+            with discovering(step.evaluator, self.model, self._params()) if watching else _STEADY:
                 yield step
         finally:
+            self._modules.steps_to_watch, self._modules.modes = watching, modes
             step.evaluator.undo()
             for param, grad in grads:
                 param.grad = grad
@@ -229,11 +284,6 @@ class ProxOptimizer(torch.optim.Optimizer):
         for part in self._parts:
             layout.update(part.layout(group))
         return layout
-
-    def _discovering(self, step: Step, has_closure: bool) -> AbstractContextManager[None]:
-        if self._surroundings.known and not (step.restarted and self.needs_closure):
-            return nullcontext()
-        return step.evaluator.discovering(self.model, self._params(), watch=has_closure)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -250,30 +300,25 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or refuse it whole. Mid-run it starts cleanly and a new snapshot is taken."""
-        if not isinstance(param_group, dict):
-            raise TypeError(f"a parameter group must be a dict, got {type(param_group).__name__}")
         common = self.param_groups[0] if self.param_groups else {**self.defaults, **self._counters}
-        group = dict(param_group)
-        for name in options.COMMON_RULES | self._common_rules:
-            if name in group and self._rules()[name](name, group[name]) != common[name]:
-                raise ValueError(f"{name} holds for all groups together; pass it to the optimizer itself")
-            group[name] = common[name]
-        for name in group.keys() & {*options.RUNTIME_RULES, *self._closure_names}:
-            raise ValueError(f"{name} is not a setting of one group; pass it to the optimizer itself")
+        group = groups.adopt(
+            param_group, common, options.COMMON_RULES | self._common_rules, self._closure_names
+        )
         group.update({name: common[name] for name in self._counters})
         for part in self._parts:
             group.update(part.group_counters)
         group.update(format=checkpoint.FORMAT, method=self._method(), penalize=True)
         super().add_param_group(group)
         try:
-            first_seen = {param: index for index, param in reversed(list(enumerate(group["params"])))}
-            for key in group.keys() & {"params", "param_names"}:  # tied weights are visited once
-                group[key] = [group[key][index] for index in sorted(first_seen.values())]
+            groups.visit_once(group)
             self._check_group(group)
         except BaseException:
             self.param_groups.pop()
             raise
-        self._surroundings.known = self._surroundings.searched = False
+        for place, role in enumerate(map(layers.recall, group["params"])):
+            if role.name:
+                self._roles[len(self.param_groups) - 1, place] = role
+        self._modules.steps_to_watch, self._callers_known = PATIENCE, False
 
     def _method(self) -> str:
         """The name in checkpoints: that of the class that chose the parts, so subclasses can load them."""
@@ -281,10 +326,19 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def _check_group(self, group: Group) -> None:
         for name, rule in self._rules().items():
-            group[name] = rule(name, group[name])
+            group[name] = rule(name, group.get(name))
+        groups.drop_absent_momentum(group)
         for param in group["params"]:
-            if isinstance(group["prox"], Operator) and not torch.nn.parameter.is_lazy(param):
-                group["prox"].check(param)
+            try:
+                if not torch.nn.parameter.is_lazy(param) and isinstance(
+                    prox := for_param(group["prox"], param), Operator
+                ):
+                    prox.check(param)
+            except ValueError as error:
+                name = layers.recall(param).name
+                raise ValueError(
+                    f"{name}: {error}. With param_groups, exclude= leaves it out" if name else error
+                ) from None
         for part in self._parts:
             part.check(group)
 
@@ -301,50 +355,62 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a checkpoint, or raise ``ValueError`` and stay unchanged."""
-        for pre_hook in self._optimizer_load_state_dict_pre_hooks.values():
-            state_dict = dict(state_dict)
-            state_dict = pre_hook(self, state_dict) or state_dict
-        groups, state = checkpoint.restore(state_dict, self.param_groups, self._identity, self._check_group)
-        for own, loaded in zip(self.param_groups, groups, strict=True):
-            own.update(loaded)
-        self.state.clear()
-        self.state.update(state)
-        self._surroundings.cache.clear()
-        for post_hook in self._optimizer_load_state_dict_post_hooks.values():
-            post_hook(self)
+        own, loaded = self.param_groups, list[Any]()
+
+        def read(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
+            """torch would cast the state to the weights' dtype, so it is given nothing to load."""
+            loaded.extend(checkpoint.restore(saved, own, self._identity, self._check_group, self._layout))
+            return {"state": {}, "param_groups": [{"params": [0] * len(group["params"])} for group in own]}
+
+        def install(_: torch.optim.Optimizer) -> None:
+            self.param_groups = own
+            for group, values in zip(own, loaded[0], strict=True):
+                group.update(values)
+                groups.drop_absent_momentum(group)
+            self.state.update(loaded[1])
+            self._roster, self._cache, self._callers_known = None, {}, False
+
+        with (
+            self.register_load_state_dict_pre_hook(read),
+            self.register_load_state_dict_post_hook(install, True),
+        ):
+            super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         """Everything but the closures, which would still point at the original model."""
-        if scale := LossScale.of(self.grad_scaler, self):
-            scale.settle()  # a scaler with a step on record refuses to be pickled
-        own = ("_estimator", "_metric", "_parts", "_counters", "_closure_names", "_warned")
-        return {
-            **super().__getstate__(),
-            **{name: getattr(self, name) for name in (*own, *options.RUNTIME_RULES)},
-            **dict.fromkeys(self._closure_names),
-            "_surroundings": Surroundings(),
-        }
+        if self.grad_scaler is not None and self.grad_scaler.is_enabled():
+            LossScale(self.grad_scaler, self).settle()  # a scaler with a step on record refuses to be pickled
+        own = (
+            "_estimator",
+            "_metric",
+            "_parts",
+            "_counters",
+            "_closure_names",
+            "_roles",
+            *options.RUNTIME_RULES,
+        )
+        return (
+            super().__getstate__()
+            | {name: getattr(self, name) for name in own}
+            | dict.fromkeys(self._closure_names)
+        )
 
-
-def _all_seen(step: Step) -> bool:
-    """Whether no parameter is left that could belong to a module which has not run yet."""
-    seen = set(step.evaluator.surroundings.modules.parameters())
-    return all(state["used"] or param in seen for param, state in zip(step.params, step.states, strict=True))
-
-
-def unwrapped(optimizer: Any) -> Any:
-    """The optimizer itself, from inside Lightning's or Accelerate's wrapper."""
-    while isinstance(getattr(optimizer, "optimizer", None), torch.optim.Optimizer):
-        optimizer = optimizer.optimizer
-    return optimizer
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # which `load_state_dict` calls too
+        if "_parts" in state:
+            vars(self).pop("_surroundings", None)
+            self._roles = state.get("_roles", {})
+            self._forget()
 
 
 def require_optimizer(optimizer: Any) -> ProxOptimizer:
-    """`unwrapped`, if that is one of ours."""
-    inner = unwrapped(optimizer)
+    """The torchprox optimizer itself, also from inside Lightning's or Accelerate's wrapper."""
+    inner = frameworks.unwrapped(optimizer)
     if not isinstance(inner, ProxOptimizer):
         raise TypeError(
             f"optimizer must be one of torchprox's, got {type(optimizer).__name__}; "
             "ProxAdamW and ProxSGD stand in for torch's AdamW and SGD"
         )
+    if inner is not optimizer:
+        inner._take_settings_from(optimizer)
     return inner

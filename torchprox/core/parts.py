@@ -53,12 +53,17 @@ class Estimate:
     """False for a step of a rare form, which is not worth compiling."""
 
 
-def gradient_terms(group: Group, *gradients: tuple[float, str, str]) -> dict[str, float]:
-    """Terms for ``Σ coefficient · ∇f(point)``, from ``(coefficient, gradient name, point name)`` triples.
+class Gradient(NamedTuple):
+    """One term of an estimate: ``coefficient · ∇f``, with the raw gradient in ``step[name]``."""
 
-    Evaluated gradients are raw; this adds the group's ``maximize`` and ``weight_decay``. An empty point
-    name leaves the decay out, where it cancels or is decoupled.
-    """
+    coefficient: float
+    name: str
+    decay_at: str | None = None
+    """The point that weight decay acts on in this term. ``None`` where it cancels or is decoupled."""
+
+
+def gradient_terms(group: Group, *gradients: Gradient | tuple[float, str, str | None]) -> dict[str, float]:
+    """The terms of a sum of gradients, with the group's ``maximize`` and ``weight_decay``."""
     sign = -1.0 if group["maximize"] else 1.0
     weight_decay = group["weight_decay"]
     terms: dict[str, float] = {}
@@ -98,6 +103,10 @@ class Scaling:
     """The state that ``precondition`` reads or updates."""
     diagonal: bool = False
     """Whether the step sizes differ between coordinates. If not, the step is ``numbers["lr"]``."""
+    decay: float | None = None
+    """Multiplies the weights before the move: decoupled weight decay."""
+    reach: float | None = None
+    """The furthest that the prox may move a weight, where the step sizes have no bound."""
 
 
 class Curvature(NamedTuple):
@@ -123,6 +132,9 @@ def adam_curvature(second_moment: Tensor, beta2: Number, steps: Number, eps: flo
 class Metric(Part, ABC):
     """Chooses the step sizes, in which the prox is also taken."""
 
+    reads_loss: ClassVar[bool] = False
+    """Whether `observe` wants ``step.evaluator.loss_value``."""
+
     @abstractmethod
     def scaling(self, step: Step, cohort: Cohort) -> Scaling: ...
 
@@ -140,9 +152,14 @@ class Metric(Part, ABC):
     def weights_edited(self, groups: list[Group]) -> None:
         """Hear that something other than a step has changed the weights."""
 
-    def curvature(self, group: Group, state: State) -> Curvature | None:
-        """A parameter's part of the metric, if that differs between coordinates."""
+    def relative_steps(self, group: Group, state: State) -> Tensor | None:
+        """A parameter's current step sizes as multiples of ``lr``, if they differ between coordinates."""
         return None
+
+    def curvature(self, group: Group, state: State) -> Curvature | None:
+        """The inverse of `relative_steps`. A metric may give it directly, which takes no memory."""
+        steps = self.relative_steps(group, state)
+        return None if steps is None else Curvature(steps, -1.0)
 
 
 def active_prox(group: Group) -> Hook | None:

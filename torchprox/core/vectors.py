@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.prox.base import Number
 
 Vector = list[Tensor]
@@ -39,13 +39,87 @@ def alike(vector: Vector) -> list[list[int]]:
     return list(places.values())
 
 
+def pick(vector: Vector, places: Sequence[int]) -> Vector:
+    return list(map(vector.__getitem__, places))
+
+
+def put(vector: Vector, places: Sequence[int], values: Sequence[Tensor]) -> None:
+    for place, value in zip(places, values, strict=True):
+        vector[place] = value
+
+
+def is_real_state(value: object) -> bool:
+    """Whether a state's entry is one of the method's vectors, and not a counter or a budget's mask."""
+    return isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex())
+
+
+def copy_(target: Vector, source: Vector) -> None:
+    """In one launch for each device and pair of dtypes."""
+    kinds: dict[object, list[int]] = {}
+    for place, (tensor, value) in enumerate(zip(target, source, strict=True)):
+        if tensor.is_cpu or type(tensor) not in shards.PLAIN or tensor.layout is not torch.strided:
+            tensor.copy_(value)
+        else:
+            kinds.setdefault((tensor.device, tensor.dtype, value.dtype), []).append(place)
+    for places in kinds.values():
+        torch._foreach_copy_(pick(target, places), pick(source, places))
+
+
 def clone(vector: Vector) -> Vector:
-    return [tensor.detach().clone() for tensor in vector]
+    on_cpu = all(tensor.is_cpu for tensor in vector) or torch.compiler.is_compiling()
+    return [tensor.detach().clone() for tensor in vector] if on_cpu else copy_like(vector, vector)
 
 
 def copy_like(model: Vector, values: Vector) -> Vector:
     """Copies of ``values`` with the memory layout of ``model``."""
-    return [torch.empty_like(like).copy_(value) for like, value in zip(model, values, strict=True)]
+    copies = list(map(torch.empty_like, model))
+    copy_(copies, values)
+    return copies
+
+
+def zeroed(empty: Vector, *, writable: bool = False) -> Vector:
+    """Zeros shaped like these. Where none need be written to, the CPU's take no memory."""
+    if not writable and all(tensor.is_cpu for tensor in empty):
+        return [tensor.new_zeros(()).expand_as(tensor) for tensor in empty]
+    for places in alike(empty):
+        torch._foreach_zero_(pick(empty, places))
+    return empty
+
+
+def times(vector: Vector, factor: Tensor) -> Vector:
+    """``factor · vector``, for a number that is on some device."""
+    result = list(vector)
+    for places in alike(vector):
+        like = vector[places[0]].real
+        own = factor.to(like.device, like.dtype, non_blocking=not like.is_cpu)
+        put(result, places, torch._foreach_mul(pick(vector, places), own))
+    return result
+
+
+def widened(narrow: Vector, masters: Vector) -> Vector:
+    """Half-precision weights in float32: their master copies, but where something else has written to them."""
+    if all(x.is_cpu for x in narrow):
+        return [torch.where(m.to(x.dtype) == x, m, x) for x, m in zip(narrow, masters, strict=True)]
+    # There is no multi-tensor `where`. So each weight gets what rounding took from it, times 1 or 0.
+    result, rounded = copy_like(masters, narrow), copy_like(masters, copy_like(narrow, masters))
+    lost = list(torch._foreach_sub(masters, rounded))
+    torch._foreach_sub_(rounded, result)
+    torch._foreach_sign_(rounded)
+    torch._foreach_abs_(rounded)
+    torch._foreach_addcmul_(lost, lost, rounded, value=-1)
+    torch._foreach_add_(result, lost)
+    return result
+
+
+def keep_near_(target: Vector, centre: Vector, distance: Number) -> None:
+    """Move each entry to within ``distance`` of the centre's. Those that are stay exactly as they are."""
+    if isinstance(distance, Tensor) or target[0].is_complex():
+        for tensor, other in zip(target, centre, strict=True):
+            gap = tensor - other
+            tensor.copy_(torch.where(gap.abs() > distance, other + distance * gap.sgn(), tensor))
+    else:
+        torch._foreach_minimum_(target, torch._foreach_add(centre, distance))
+        torch._foreach_maximum_(target, torch._foreach_sub(centre, distance))
 
 
 def scale_(target: Vector, factor: Number) -> None:
@@ -64,6 +138,16 @@ def shift_(target: Vector, amount: Number) -> None:
             tensor.add_(amount)
     else:
         torch._foreach_add_(target, amount)
+
+
+def divide_into_(target: Vector, numerator: Number) -> None:
+    """``target = numerator / target``."""
+    if target[0].is_cpu and not isinstance(numerator, Tensor):  # one pass, where the foreach form needs two
+        for tensor in target:
+            torch.div(numerator, tensor, out=tensor)
+    else:
+        torch._foreach_reciprocal_(target)
+        scale_(target, numerator)
 
 
 def add_(target: Vector, factor: Number, source: Vector) -> None:
@@ -106,6 +190,16 @@ def lerp_(target: Vector, source: Vector, weight: Number) -> None:
         torch._foreach_lerp_(target, source, weight)
 
 
+def lerp_into(target: Vector, start: Vector, end: Vector, weight: float) -> None:
+    """``target = start + weight · (end − start)``."""
+    if target[0].is_cpu:  # one pass, where the foreach form needs two
+        for out, first, second in zip(target, start, end, strict=True):
+            torch.lerp(first, second, weight, out=out)
+    else:
+        torch._foreach_copy_(target, start)
+        torch._foreach_lerp_(target, end, weight)
+
+
 def combine(terms: Terms) -> Vector:
     """Form a linear combination. A lone term with coefficient 1 is returned as it is, not copied."""
     factor, first = terms[0]
@@ -123,21 +217,64 @@ def dot(left: Vector, right: Vector, params: Vector) -> Tensor:
     return shards.total(partials, params)
 
 
-def all_finite(tensors: Vector) -> bool:
-    """Whether no entry is NaN or infinite, in one read of each tensor and one read-back per accelerator."""
+def _norms(vector: Vector) -> Vector:
+    """The tensors' norms, joined for each device and dtype."""
+    return [torch.stack(torch._foreach_norm(pick(vector, places))) for places in alike(vector)]
+
+
+def clipped(vector: Vector, params: Vector, limit: float) -> Vector:
+    """Scaled to a norm of at most ``limit``, over all shards, with no wait for a device."""
+    spread: dict[object, list[int]] = {}
+    for place, param in enumerate(params):
+        spread.setdefault(shards.layout(param), []).append(place)
+
+    def norm(of: Vector) -> Tensor:
+        parts = [(norms, places[0]) for places in spread.values() for norms in _norms(pick(of, places))]
+        return shards.total(
+            [norms.square().sum() for norms, _ in parts], [params[i] for _, i in parts]
+        ).sqrt()
+
+    size = norm(vector)
+    factor = limit / size
+    if not size.is_cpu or size.isinf():  # an exploding float32 gradient overflows when squared
+        factor = torch.where(
+            size.isinf(), limit * 2.0**-90 / norm(times(vector, size.new_full((), 2.0**-90))), factor
+        )
+    return times(vector, factor.clamp(max=1.0))
+
+
+def finite_with(tensors: Vector, result: object) -> tuple[bool, float | None]:
+    """`all_finite`, and a closure's ``result`` if that is a number, for one wait per accelerator."""
     total: complex = 0.0
-    by_device: dict[torch.device, Vector] = {}
-    short = []  # biases and the like, for which a call costs more than a copy
+    short, elsewhere = [], []
     for tensor in tensors:
         if not tensor.is_cpu:
-            by_device.setdefault(tensor.device, []).append(tensor)
-        elif tensor.ndim == 1 and tensor.numel() <= 4096:
+            elsewhere.append(tensor)
+        elif tensor.ndim == 1 and tensor.numel() <= 4096:  # biases, for which a call costs more than a copy
             short.append(tensor)
         else:
             total += tensor.sum().item()
     if short:
         total += torch.cat(short).sum().item()
+    by_device: dict[torch.device, Vector] = {}
+    for norms in _norms(elsewhere) if elsewhere else ():
+        by_device.setdefault(norms.device, []).append(norms)
+    if isinstance(result, Tensor) and result.numel() == 1 and result.device in by_device:
+        *sizes, result = torch.cat([*by_device.pop(result.device), result.detach().reshape(1)]).tolist()
+        total += sum(sizes)
     for members in by_device.values():
-        total += torch.stack(torch._foreach_norm(members)).sum().item()
+        total += sum(torch.cat(members).tolist())
     # Finite entries can add up to infinity, so a bad total only prompts the exact test.
-    return total - total == 0 or all(tensor.isfinite().all() for tensor in tensors)
+    return total - total == 0 or all(tensor.isfinite().all() for tensor in tensors), number(result)
+
+
+def all_finite(tensors: Vector) -> bool:
+    """Whether no entry is NaN or infinite, in one read of each tensor."""
+    return finite_with(tensors, None)[0]
+
+
+def number(result: object) -> float | None:
+    """What a closure returned, if that is one number."""
+    if isinstance(result, Tensor):
+        return float(result.detach()) if result.numel() == 1 else None
+    return float(result) if isinstance(result, float | int) else None

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from torchprox.core.parts import Estimate, Estimator, gradient_terms
+from torchprox.core.parts import Estimate, Estimator, Gradient, gradient_terms
 from torchprox.core.step import Cohort, Group, Layout, Step
 
 
 def evaluate_here_and_before(step: Step) -> None:
     """The minibatch gradient at the previous iterate, where there is one, and at the current one."""
-    if any(state["step"] for state in step.states):
+    if not step.restarted or any(state["step"] for state in step.states):
         step.evaluate("reference_grad", at="previous", extra=True)
     step.evaluate("grad")
 
@@ -25,7 +25,7 @@ class Minibatch(Estimator):
         return self._needs_closure
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
-        return Estimate(gradient_terms(cohort.group, (1.0, "grad", "x")))
+        return Estimate(gradient_terms(cohort.group, Gradient(1.0, "grad", decay_at="x")))
 
 
 class Corrected(Estimator):
@@ -43,10 +43,10 @@ class Corrected(Estimator):
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         group = cohort.group
         corrected = group["correction"] > 0
-        gradients = [(1.0, "grad", "")]
+        gradients = [Gradient(1.0, "grad")]
         if corrected and cohort.age:
             beta = float(group["betas"][0])
             weight = group["correction"] * beta / (1 - beta)
-            gradients += [(weight, "grad", ""), (-weight, "reference_grad", "")]
+            gradients += [Gradient(weight, "grad"), Gradient(-weight, "reference_grad")]
         steady = cohort.age > 0 or not corrected
         return Estimate(gradient_terms(group, *gradients), remember=corrected, steady=steady)

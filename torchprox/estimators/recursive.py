@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchprox.core.parts import Estimate, Estimator, gradient_terms
-from torchprox.core.snapshots import at_snapshot
+from torchprox.core.parts import Estimate, Estimator, Gradient, gradient_terms
 from torchprox.core.step import Cohort, Group, Layout, Step
 from torchprox.estimators.minibatch import evaluate_here_and_before
 
@@ -25,7 +24,7 @@ class Recursive(Estimator):
         return {"previous": Tensor.clone, "direction": torch.zeros_like}
 
     def evaluate(self, step: Step) -> None:
-        if at_snapshot(step):
+        if step.at_snapshot:
             step.evaluate("grad")  # for the loss and the buffers
         else:
             evaluate_here_and_before(step)
@@ -33,16 +32,20 @@ class Recursive(Estimator):
     def carry(self, step: Step, group: Group) -> float:
         return 1.0
 
-    def new_gradients(self, carry: float) -> list[tuple[float, str, str]]:
-        return [(1.0, "grad", "x")]
+    def new_gradients(self, carry: float) -> list[Gradient]:
+        return [Gradient(1.0, "grad", decay_at="x")]
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         group = cohort.group
-        if at_snapshot(step) or not cohort.age:
-            terms = gradient_terms(group, (1.0, "snapshot_grad" if at_snapshot(step) else "grad", "x"))
+        if step.at_snapshot or not cohort.age:
+            terms = gradient_terms(
+                group, Gradient(1.0, "snapshot_grad" if step.at_snapshot else "grad", decay_at="x")
+            )
             return Estimate(terms, store="direction", remember=True, steady=False)
         carry = self.carry(step, group)
-        terms = gradient_terms(group, *self.new_gradients(carry), (-carry, "reference_grad", "previous"))
+        terms = gradient_terms(
+            group, *self.new_gradients(carry), Gradient(-carry, "reference_grad", decay_at="previous")
+        )
         return Estimate({"direction": carry, **terms}, store="direction", remember=True)
 
 
@@ -83,15 +86,15 @@ class Hybrid(Recursive):
     """``β · (SARAH's estimate) + (1 − β) · ∇f_J(x_k)``, with J a second minibatch."""
 
     def evaluate(self, step: Step) -> None:
-        if not at_snapshot(step):
+        if not step.at_snapshot:
             step["second_grad"] = step.evaluate_other("second_closure")
         super().evaluate(step)
 
     def carry(self, step: Step, group: Group) -> float:
         return float(group["momentum"])
 
-    def new_gradients(self, carry: float) -> list[tuple[float, str, str]]:
-        return [(carry, "grad", "x"), (1 - carry, "second_grad", "x")]
+    def new_gradients(self, carry: float) -> list[Gradient]:
+        return [Gradient(carry, "grad", decay_at="x"), Gradient(1 - carry, "second_grad", decay_at="x")]
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         estimate = super().estimate(step, cohort)

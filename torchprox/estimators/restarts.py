@@ -6,8 +6,9 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchprox.core.drawn import offer
 from torchprox.core.parts import Part
+from torchprox.core.schedules.drawn import offer
+from torchprox.core.schedules.snapshots import Epochs
 from torchprox.core.step import Group, Layout, Step
 
 
@@ -23,10 +24,10 @@ class Restarts(Part):
         period, counters = step.settings["restart_every"], step.counters
         if not period:
             return
-        if counters["epoch_steps_left"] == 0 and counters["epochs_since_restart"] >= period:
+        if Epochs.has_ended(step) and counters["epochs_since_restart"] >= period:
             step.move(step["restart_point"])
             step.restarted = True
         if step.restarted:
             counters.update(self.counters)
-        counters["epochs_since_restart"] += step.restarted or counters["epoch_steps_left"] == 0
+        counters["epochs_since_restart"] += step.restarted or Epochs.has_ended(step)
         offer(step, "restart_point", 1.0)

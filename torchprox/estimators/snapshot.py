@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
-from torchprox.core.parts import Estimate, Estimator, gradient_terms
-from torchprox.core.snapshots import at_snapshot
+from torchprox.core import vectors
+from torchprox.core.parts import Estimate, Estimator, Gradient, gradient_terms
 from torchprox.core.step import Cohort, Group, Layout, Step
 
 
@@ -16,19 +15,19 @@ class SVRG(Estimator):
     point = "x"
 
     def evaluate(self, step: Step) -> None:
-        if at_snapshot(step):
+        if step.at_snapshot:
             step.evaluate("grad")
         else:
             step.evaluate("reference_grad", at="snapshot", extra=True)
             step.evaluate("grad", at=self.point)
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
-        correction, steady = cohort.group["correction"], not at_snapshot(step)
+        correction, steady = cohort.group["correction"], not step.at_snapshot
         terms = gradient_terms(
             cohort.group,
-            (1.0, "grad", self.point if steady else "x"),
-            (-correction, "reference_grad" if steady else "grad", ""),
-            (correction, "snapshot_grad", ""),
+            Gradient(1.0, "grad", decay_at=self.point if steady else "x"),
+            Gradient(-correction, "reference_grad" if steady else "grad"),
+            Gradient(correction, "snapshot_grad"),
         )
         return Estimate(terms, steady=steady)
 
@@ -42,17 +41,18 @@ class InertialSVRG(SVRG):
         return {"previous": Tensor.clone}
 
     def evaluate(self, step: Step) -> None:
-        if not at_snapshot(step):
+        if not step.at_snapshot:
             step["lookahead"] = step.scratch("lookahead")
-            for z, x, previous, group in zip(
-                step["lookahead"], step["x"], step["previous"], step.owners, strict=True
-            ):
-                torch.lerp(x, previous, -group["lookahead"], out=z)
+            for cohort in step.roster.cohorts([True] * len(step.params)):
+                vectors.lerp_into(
+                    *(cohort.pick(step[name]) for name in ("lookahead", "x", "previous")),
+                    -cohort.group["lookahead"],
+                )
         super().evaluate(step)
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         estimate = super().estimate(step, cohort)
         estimate.remember = True
-        if not at_snapshot(step):  # each epoch starts at rest
+        if not step.at_snapshot:  # each epoch starts at rest
             estimate.inertia = cohort.group["momentum"]
         return estimate

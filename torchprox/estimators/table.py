@@ -6,9 +6,10 @@ from typing import Any, ClassVar
 
 import torch
 
-from torchprox.core import options, shards, vectors
-from torchprox.core.parts import Estimate, Estimator, gradient_terms
-from torchprox.core.randomness import draw_bits
+from torchprox.core import options, vectors
+from torchprox.core.distributed import shards
+from torchprox.core.evaluation.generators import draw_bits
+from torchprox.core.parts import Estimate, Estimator, Gradient, gradient_terms
 from torchprox.core.step import Cohort, Group, Layout, Step
 
 
@@ -34,7 +35,11 @@ class SAGA(Estimator):
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         share = 1 / step.counters["table_size"]
-        gradients = (1.0, "grad", "x"), (-1.0, "table_entry", ""), (share, "table_sum", "")
+        gradients = (
+            Gradient(1.0, "grad", decay_at="x"),
+            Gradient(-1.0, "table_entry"),
+            Gradient(share, "table_sum"),
+        )
         return Estimate(gradient_terms(cohort.group, *gradients))
 
     @staticmethod
@@ -71,4 +76,8 @@ class SEGA(Estimator):
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         inverse = 1 / step.settings["sketch_fraction"]
-        return Estimate(gradient_terms(cohort.group, (1.0, "sketch", "x"), (inverse, "sketch_change", "")))
+        return Estimate(
+            gradient_terms(
+                cohort.group, Gradient(1.0, "sketch", decay_at="x"), Gradient(inverse, "sketch_change")
+            )
+        )

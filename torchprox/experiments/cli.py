@@ -63,8 +63,10 @@ def _require_extra() -> None:
 
 def _run(options: argparse.Namespace) -> None:
     _require_extra()
-    from torchprox.experiments import plan, ranks, storage
+    from torchprox.experiments.config import plan
+    from torchprox.experiments.output import storage
     from torchprox.experiments.runner import Runner, say
+    from torchprox.experiments.training import ranks
 
     flags = {
         "seed": options.seed,

@@ -11,13 +11,15 @@ import torch
 from tqdm import tqdm
 
 import torchprox
-from torchprox.experiments import data, plots, ranks, resume, storage, tables
+from torchprox.experiments import data
+from torchprox.experiments.config.plan import Plan, Run, naming
+from torchprox.experiments.config.schema import Config
 from torchprox.experiments.data.images import download_mnist
 from torchprox.experiments.errors import Diverged, RunError
-from torchprox.experiments.plan import Plan, Run, naming
-from torchprox.experiments.results import Result, last_five, summarise, to_target
-from torchprox.experiments.schema import Config
-from torchprox.experiments.training import Training
+from torchprox.experiments.output import plots, resume, storage, tables
+from torchprox.experiments.output.results import Result, last_five, summarise, to_target
+from torchprox.experiments.training import ranks
+from torchprox.experiments.training.loop import Training
 
 
 def say(text: str) -> None:

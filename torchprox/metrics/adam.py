@@ -2,32 +2,54 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
 
-from torchprox.core import shards, vectors
-from torchprox.core.parts import Curvature, Metric, Scaling, adam_curvature, require_tensor_step
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
+from torchprox.core.parts import (
+    Curvature,
+    Metric,
+    Precondition,
+    Scaling,
+    active_prox,
+    adam_curvature,
+    require_tensor_step,
+)
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.prox.base import Number
 
+REACH = 2.0
+"""In units of ``lr``: the furthest that a prox may move a weight in a step.
 
-def adam(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Vector]:
-    gradient, second = vectors.combine(estimate), v["exp_avg_sq"]
-    vectors.lerp_(v["exp_avg"], gradient, n["one_minus_beta1"])
-    vectors.scale_(second, n["beta2"])
-    vectors.add_product_(second, n["one_minus_beta2"], gradient, gradient)
-    if "max_exp_avg_sq" in v:
-        torch._foreach_maximum_(v["max_exp_avg_sq"], second)
-        second = v["max_exp_avg_sq"]
-    if "paired" in n:  # a prox needs one step for both parts of a complex number
-        second = [t.reshape(-1, 2).mean(1).repeat_interleave(2).reshape(t.shape) for t in second]
-    steps = list(torch._foreach_sqrt(second))
-    vectors.shift_(steps, n["eps"])
-    torch._foreach_reciprocal_(steps)
-    vectors.scale_(steps, n["lr"])
-    return [(n["debias"], v["exp_avg"])], steps
+A steady gradient moves a weight by at most ``lr``. So any reach above that can balance it and no more, which
+leaves the minimisers as they are.
+"""
+
+
+@functools.cache
+def _precondition(amsgrad: bool, paired: bool) -> Precondition:
+    """With ``paired``, both parts of a complex number share one step, as a prox needs."""
+
+    def adam(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Vector]:
+        gradient, second = vectors.combine(estimate), v["exp_avg_sq"]
+        vectors.lerp_(v["exp_avg"], gradient, n["one_minus_beta1"])
+        vectors.scale_(second, n["beta2"])
+        vectors.add_product_(second, n["one_minus_beta2"], gradient, gradient)
+        if amsgrad:
+            torch._foreach_maximum_(v["max_exp_avg_sq"], second)
+            second = v["max_exp_avg_sq"]
+        if paired:
+            second = [t.reshape(-1, 2).mean(1).repeat_interleave(2).reshape(t.shape) for t in second]
+        steps = list(torch._foreach_sqrt(second))
+        vectors.shift_(steps, n["eps"])
+        vectors.divide_into_(steps, n["lr"])
+        return [(n["debias"], v["exp_avg"])], steps
+
+    return adam
 
 
 class Adam(Metric):
@@ -51,9 +73,9 @@ class Adam(Metric):
             "eps": group["eps"] * root,
             "lr": lr * root,
         }
-        if group["weight_decay"]:
-            numbers["shrink"] = 1 - lr * group["weight_decay"]
-        return Scaling(adam, numbers, _moments(group), diagonal=True)
+        decay = 1 - lr * group["weight_decay"] if group["weight_decay"] else None
+        adam = _precondition(group["amsgrad"], cohort.is_complex and active_prox(group) is not None)
+        return Scaling(adam, numbers, _moments(group), diagonal=True, decay=decay, reach=REACH * lr)
 
     def curvature(self, group: Group, state: State) -> Curvature | None:
         second = shards.local(state[_moments(group)[-1]]).real

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.core.parts import Curvature, Metric, Scaling, require_tensor_step
-from torchprox.core.snapshots import Snapshots, at_snapshot
+from torchprox.core.schedules.snapshots import Epochs
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.metrics import step_cap
@@ -22,7 +22,7 @@ from torchprox.prox.base import Number
 def diagonal(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Vector]:
     share = n["share"]
     unscaled = not isinstance(share, Tensor) and share == 1
-    return estimate, v["metric"] if unscaled else [u * share for u in v["metric"]]
+    return estimate, v["metric"] if unscaled else list(torch._foreach_mul(v["metric"], share))
 
 
 class BarzilaiBorwein(Metric):
@@ -33,8 +33,9 @@ class BarzilaiBorwein(Metric):
 
     counters: ClassVar[dict[str, Any]] = {"fitted": False, "largest_step": 0.0, **step_cap.COUNTERS}
     group_counters: ClassVar[dict[str, Any]] = {"peak_lr": 0.0}
+    reads_loss = True
 
-    def __init__(self, snapshots: Snapshots) -> None:
+    def __init__(self, snapshots: Epochs) -> None:
         self.snapshots = snapshots
 
     def layout(self, group: Group) -> Layout:
@@ -47,7 +48,7 @@ class BarzilaiBorwein(Metric):
     def prepare(self, step: Step) -> None:
         for group in step.groups:
             step.record(group, "peak_lr", _peak(group))
-        if not at_snapshot(step):
+        if not step.at_snapshot:
             return
         bounds, counters = step.settings["step_bounds"], step.counters
         if step.restarted:
@@ -71,7 +72,7 @@ class BarzilaiBorwein(Metric):
         # Watching reads the loss back, which check_finite=False promises not to do.
         watching = step.settings["step_bounds"] is None and step.evaluator.check_finite
         if watching and step_cap.is_blowing_up(step):
-            step.counters["epoch_steps_left"] = 0
+            self.snapshots.end_early(step)
 
     def _fit(self, step: Step, lowest: float, highest: float) -> None:
         settings = step.settings

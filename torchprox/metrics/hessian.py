@@ -15,7 +15,7 @@ from torchprox.core.vectors import Vector
 @contextmanager
 def _twice_differentiable(step: Step) -> Iterator[None]:
     """Keep clear of the fused attention and recurrent kernels, which have no second derivative."""
-    modules, enabled = step.evaluator.surroundings.modules.all.values(), torch.backends.cudnn.enabled
+    modules, enabled = step.evaluator.modules.all, torch.backends.cudnn.enabled
     try:
         torch.backends.cudnn.enabled = enabled and not any(isinstance(m, torch.nn.RNNBase) for m in modules)
         with sdpa_kernel(SDPBackend.MATH):

@@ -9,7 +9,8 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchprox.core import shards, vectors
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
 from torchprox.core.parts import Scaling, active_prox
 from torchprox.core.step import Cohort, Group, Layout, Step
 from torchprox.core.vectors import Vector
@@ -99,7 +100,7 @@ class LBFGS(Scalar):
             prox, lr = (active_prox(group), self.size(group, step.number)) if index in moving else (None, 0.0)
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
         # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
-        held = [step.evaluator.surroundings.held.get(param) for param in step.params]
+        held = [step.held.get(param) for param in step.params]
         pairs = zip(step["estimate"], held, strict=True)
         step["estimate"] = [v if keep is None else v * keep.to(v.device) for v, keep in pairs]
         x, gradient = _flatten(step, "x"), _flatten(step, "estimate")

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core import options, shards
+from torchprox.core import options
+from torchprox.core.distributed import shards
 from torchprox.core.parts import Scaling
 from torchprox.core.step import Cohort, Group, Step
 from torchprox.metrics.scalar import Scalar

@@ -14,7 +14,7 @@ from torchprox.core import vectors
 from torchprox.core.objective import regularizer
 from torchprox.core.parts import active_prox
 from torchprox.core.step import Step
-from torchprox.core.update import apply_prox
+from torchprox.core.update.proximal import apply_prox
 
 FIRST_GROWTH, LATER_GROWTH, SHRINKAGE = 4.0, 1.25, 0.5
 BAD_RISE = 0.1
@@ -82,20 +82,15 @@ def _record(step: Step, objective: float) -> None:
 def is_blowing_up(step: Step) -> bool:
     """Whether the minibatch loss is so large that the epoch should end before it overflows."""
     scale = max(abs(step.counters["first_objective"]), 1.0)
-    return step.evaluator.ranks.any(abs(_number(step.evaluator.loss) or 0.0) > BLOW_UP * scale)
-
-
-def _number(result: Any) -> float | None:
-    is_number = isinstance(result, float | int) or (isinstance(result, torch.Tensor) and result.numel() == 1)
-    return float(result) if is_number else None
+    return step.evaluator.ranks.any(abs(step.evaluator.loss_value or 0.0) > BLOW_UP * scale)
 
 
 def _objective(step: Step) -> float:
     """At the snapshot. Hooks that have no ``value`` count by their change since the start."""
-    loss, ranks = _number(step.notes["snapshot_loss"]), step.evaluator.ranks
+    loss, ranks = vectors.number(step.snapshot_loss), step.evaluator.ranks
     if loss is None:
         raise RuntimeError(
-            f"full_closure returned {step.notes['snapshot_loss']!r}, and the default step_bounds watch its "
+            f"full_closure returned {step.snapshot_loss!r}, and the default step_bounds watch its "
             "loss. Return the loss, or pass step_bounds=(low, high)."
         )
     total = ranks.sum(loss)[0] / ranks.size * (-1 if step.settings["maximize"] else 1)

@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Unpack
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core import options
-from torchprox.core.evaluation import Closure
+from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.snapshots import Snapshots
+from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.estimators.recursive import Hybrid
 from torchprox.metrics.scalar import Scalar
 from torchprox.prox.base import Number

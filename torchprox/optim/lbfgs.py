@@ -7,11 +7,11 @@ from typing import Any, ClassVar, Unpack
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core import options
-from torchprox.core.evaluation import Closure
+from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.parts import Estimator, Part
-from torchprox.core.snapshots import Epochs, Loopless
+from torchprox.core.schedules.snapshots import Epochs, Loopless
 from torchprox.estimators.minibatch import Minibatch
 from torchprox.estimators.snapshot import SVRG
 from torchprox.estimators.table import SAGA, SEGA
@@ -147,4 +147,4 @@ class ProxLBFGS(ProxOptimizer):
     @property
     def last_solution(self) -> Solution | None:
         """The latest inner solve, with its iterations and residual; ``None`` before the first."""
-        return self._surroundings.cache.get("last_solution")
+        return self._cache.get("last_solution")

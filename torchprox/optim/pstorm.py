@@ -7,9 +7,9 @@ from typing import ClassVar, Unpack
 from torch.optim.optimizer import ParamsT
 
 from torchprox.core import options
-from torchprox.core.drawn import DrawnIterate
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
+from torchprox.core.schedules.drawn import DrawnIterate
 from torchprox.estimators.recursive import Storm
 from torchprox.metrics.mirror import Mirror, Mirrored, mirror_rule
 from torchprox.prox.base import Number

@@ -6,10 +6,10 @@ from typing import ClassVar, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core.evaluation import Closure
+from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.snapshots import EPOCH_RULES, Epochs
+from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.recursive import Recursive
 from torchprox.metrics.mirror import Mirror, Mirrored, mirror_rule
 from torchprox.prox.base import Number

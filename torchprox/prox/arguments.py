@@ -72,6 +72,20 @@ def weights(name: str, value: object) -> Number:
     return stored
 
 
+def indices(name: str, value: Any) -> Tensor:
+    """A private copy of a nonempty tensor or list of whole numbers from 0."""
+    given = (
+        torch.as_tensor(value)
+        if isinstance(value, Tensor | list | tuple) or hasattr(value, "__array__")
+        else None
+    )
+    if given is None or given.dtype == torch.bool or given.is_complex() or not given.numel():
+        raise TypeError(f"{name} must be a tensor of integers, got {value!r}")
+    if (given < 0).any() or (given != given.long()).any():
+        raise ValueError(f"{name} must hold whole numbers from 0, got {value!r}")
+    return given.detach().long().clone()
+
+
 def integer(name: str, value: object, minimum: float = -math.inf) -> int:
     """A whole number that is ``minimum`` or more."""
     if isinstance(value, bool) or not isinstance(value, Integral):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchprox.layers import Role
 from torchprox.prox import arguments
 from torchprox.prox.base import Number, Operator
 
@@ -38,6 +39,16 @@ def indicator(feasible: Tensor, x: Tensor) -> Tensor:
     """0 if all of ``feasible`` is true and infinity otherwise, in the working precision of ``x``."""
     zero = x.new_zeros((), dtype=_WORKING_DTYPE[x.dtype]).real
     return zero.masked_fill(~feasible.all(), math.inf)
+
+
+def is_library(prox: object) -> bool:
+    """Whether this is one of our operators, and not a subclass that might do anything."""
+    return isinstance(prox, Builtin) and type(prox).__module__.startswith("torchprox.prox.")
+
+
+def later_field(default: Any) -> Any:
+    """A keyword that is shown and saved only when it is set, so that older checkpoints keep their form."""
+    return field(default=default, kw_only=True, metadata={"optional": True})
 
 
 def _same(first: object, second: object) -> bool:
@@ -81,7 +92,7 @@ class Builtin(Operator):
                 f"{name} needs a real tensor, got {x.dtype}: complex numbers have no order. "
                 "Store the real and imaginary parts as a real tensor (torch.view_as_real)"
             )
-        for key, setting in self._settings().items():
+        for key, setting in self._broadcast_settings(x).items():
             if isinstance(setting, Tensor) and not arguments.broadcasts(setting, x):
                 raise ValueError(
                     f"{name}'s {key} has shape {tuple(setting.shape)}, which does not broadcast to a tensor "
@@ -93,6 +104,17 @@ class Builtin(Operator):
                 f"{name}'s dim={dim} is out of range for a tensor of shape {tuple(x.shape)}; "
                 "choose another dim, or move this parameter to another group"
             )
+
+    def for_layer(self, role: Role) -> Operator:
+        """The operator as it acts on a weight with this role."""
+        return self
+
+    def map_all(self, xs: list[Tensor], steps: float | list[Tensor]) -> list[Tensor] | None:
+        """The map of tensors on one device, which it may overwrite, if that takes fewer launches than one by one."""
+        return None
+
+    def _broadcast_settings(self, x: Tensor) -> dict[str, Any]:
+        return self._settings()
 
     @abstractmethod
     def _map(self, x: Tensor, step: Number) -> None:
@@ -121,7 +143,8 @@ class Builtin(Operator):
         return follow(step.detach().expand(x.shape), x)
 
     def _settings(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        values = ((each, getattr(self, each.name)) for each in fields(self))
+        return {each.name: value for each, value in values if not each.metadata or value is not each.default}
 
     def _store(self, **settings: object) -> None:
         for key, setting in settings.items():
@@ -130,7 +153,7 @@ class Builtin(Operator):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Builtin) or type(other) is not type(self):
             return NotImplemented
-        mine, theirs = vars(self), vars(other)
+        mine, theirs = ({k: v for k, v in vars(each).items() if v is not None} for each in (self, other))
         return mine.keys() == theirs.keys() and all(_same(mine[key], theirs[key]) for key in mine)
 
     def __hash__(self) -> int:

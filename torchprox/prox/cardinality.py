@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from torchprox.layers import Role
 from torchprox.prox import arguments
 from torchprox.prox.balls import SliceConstraint
 from torchprox.prox.base import Number
-from torchprox.prox.builtin import Builtin, indicator
+from torchprox.prox.builtin import Builtin, indicator, later_field
 from torchprox.prox.slices import per_coordinate, relative
 
 
@@ -57,21 +59,19 @@ class TopK(SliceConstraint):
         return (rows != 0).sum(1) <= self.k
 
 
-def _inputs_last(x: Tensor) -> Tensor:
-    return x.movedim(1, -1) if x.ndim > 1 else x
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class NM(Builtin):
     """The constraint of at most ``n`` nonzeros in each block of ``m`` consecutive input weights.
 
-    Blocks run along dimension 1: the input features of a linear weight, or the input channels of a
-    convolution at each kernel position. In a vector they run along its length. The map keeps the ``n``
-    entries of largest ``|x| / √step`` in each block.
+    Blocks run along the input features of a linear weight, or the input channels of a convolution at each
+    kernel position. In a vector they run along its length. The map keeps the ``n`` entries of largest
+    ``|x| / √step`` in each block.
 
     Args:
         n: The number of nonzeros allowed in a block, from 0 to ``m``.
         m: The length of a block, which must divide the number of inputs.
+        dim: The dimension of the inputs. By default 1, unless `torchprox.param_groups` has found another, as
+            in a transposed convolution, Transformers' ``Conv1D`` or stacked experts.
 
     Example:
         >>> NM(2, 4)(torch.tensor([[1.0, -3.0, 0.5, 2.0, 8.0, 7.0, 6.0, 5.0]]), 0.1)
@@ -85,15 +85,29 @@ class NM(Builtin):
 
     n: int
     m: int
+    dim: int | None = later_field(None)
 
     def __post_init__(self) -> None:
         self._store(n=arguments.integer("n", self.n, 0), m=arguments.integer("m", self.m, 1))
+        self._store(dim=arguments.optional_dim(self.dim))
         if self.n > self.m:
             raise ValueError(f"n must be at most m, got n={self.n} and m={self.m}; 2:4 sparsity is NM(2, 4)")
 
+    def for_layer(self, role: Role) -> NM:
+        if role.input_dim is None and self.dim is None:
+            raise ValueError("cannot tell which axis holds these experts' inputs; give NM its dim")
+        if self.dim is not None or role.input_dim == 1 or not role.name:
+            return self
+        told = copy.copy(self)
+        told._store(dim=role.input_dim)
+        return told
+
+    def _inputs_last(self, x: Tensor) -> Tensor:
+        return x.movedim(1 if self.dim is None else self.dim, -1) if x.ndim > 1 else x
+
     def check(self, x: Tensor) -> None:
         super().check(x)
-        inputs = _inputs_last(x).shape[-1] if x.ndim else 1
+        inputs = self._inputs_last(x).shape[-1] if x.ndim else 1
         if inputs % self.m:
             raise ValueError(
                 f"{self!r} needs a number of inputs divisible by m={self.m}, got {inputs} in a tensor of "
@@ -101,13 +115,13 @@ class NM(Builtin):
             )
 
     def _blocks(self, x: Tensor) -> Tensor:
-        return _inputs_last(x).reshape(x.numel() // self.m, self.m)
+        return self._inputs_last(x).reshape(x.numel() // self.m, self.m)
 
     def _map(self, x: Tensor, step: Number) -> None:
         steps = per_coordinate(step)
         if steps is not None:
             steps = relative(self._blocks(steps))
-        target = _inputs_last(x)
+        target = self._inputs_last(x)
         target.copy_(_keep_largest(self._blocks(x), steps, self.n).reshape(target.shape))
 
     def _value(self, x: Tensor) -> Tensor:

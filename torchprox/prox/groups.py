@@ -4,17 +4,41 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchprox.prox import arguments
 from torchprox.prox.base import Number
-from torchprox.prox.builtin import Builtin
+from torchprox.prox.builtin import Builtin, follow, later_field
 from torchprox.prox.roots import norm_root
-from torchprox.prox.separable import on_modulus, soft_threshold
-from torchprox.prox.slices import as_rows, per_coordinate, row_norms, write_rows
+from torchprox.prox.separable import on_modulus, soft_threshold, soft_threshold_all
+from torchprox.prox.slices import ROWS, Indexed, Rows, as_rows, per_coordinate, write_rows
+
+
+def _shrunk(x: Tensor, thresholds: Number, groups: Rows, one_step: bool) -> Tensor:
+    """The group lasso's map. With ``one_step``, each group's thresholds are equal."""
+    tiny = torch.finfo(x.dtype).tiny
+    if one_step or not isinstance(thresholds, Tensor):
+        norms = groups.total(x.abs().square_()).sqrt_()
+        return x * (1 - thresholds / norms.clamp_(min=tiny)).clamp_(min=0)
+    # Each entry is scaled by r / (r + threshold), where r is the norm of the group afterwards.
+    norms = norm_root(x.abs(), thresholds.clamp_(min=tiny), groups)
+    return x * torch.div(norms, thresholds.add_(norms), out=thresholds)
+
+
+def _similar_lengths(rows: list[Tensor]) -> list[list[int]]:
+    """The places of the nonempty matrices, longest rows first, in batches that padding does not make too large."""
+    batches: list[list[int]] = []
+    for place in sorted((i for i, each in enumerate(rows) if each.numel()), key=lambda i: -rows[i].shape[1]):
+        members = [rows[i] for i in [*(batches[-1] if batches else ()), place]]
+        padded = sum(map(len, members)) * members[0].shape[1]
+        if batches and padded <= min(max(4 * sum(map(Tensor.numel, members)), 1 << 22), 1 << 25):
+            batches[-1].append(place)
+        else:
+            batches.append([place])
+    return batches
 
 
 class _Grouped(Builtin):
@@ -33,18 +57,28 @@ class _Grouped(Builtin):
         return math.sqrt(rows.shape[1]) if self.scale_by_size else 1.0
 
     def _shrink_groups(self, x: Tensor, step: Number, weight: float) -> None:
-        rows = as_rows(x, self.dim)
-        weight *= self._scale(rows)
-        tiny = torch.finfo(x.dtype).tiny
-        steps = per_coordinate(step)
-        if steps is None:
-            factor = (1 - step * weight / row_norms(rows).clamp_(min=tiny)).clamp_(min=0)
-        else:
-            # Each entry is scaled by r / (r + step·weight), where r is the norm of the group afterwards.
-            thresholds = (as_rows(steps, self.dim) * weight).clamp_(min=tiny)
-            norms = norm_root(rows.abs(), thresholds)
-            factor = torch.div(norms, thresholds.add_(norms), out=thresholds)
-        write_rows(x, self.dim, rows * factor)
+        rows, steps = as_rows(x, self.dim), per_coordinate(step)
+        step = step if steps is None else as_rows(steps, self.dim)
+        write_rows(x, self.dim, _shrunk(rows, step * (weight * self._scale(rows)), ROWS, steps is None))
+
+    def _shrink_all(self, xs: list[Tensor], steps: float | list[Tensor], weight: float) -> list[Tensor]:
+        """The groups of several tensors as the rows of a few matrices, padded with zeros."""
+        rows, results = [as_rows(x.detach(), self.dim) for x in xs], list(xs)
+        for places in _similar_lengths(rows):
+            heights = [len(rows[i]) for i in places]
+            joined = rows[places[0]].new_zeros(sum(heights), rows[places[0]].shape[1])
+            thresholds = torch.ones_like(joined.real if isinstance(steps, list) else joined.real[:, :1])
+            for i, part, own in zip(places, joined.split(heights), thresholds.split(heights), strict=True):
+                length, factor = rows[i].shape[1], weight * self._scale(rows[i])
+                part[:, :length] = rows[i]
+                own[:, :length].mul_(
+                    (as_rows(steps[i], self.dim) if isinstance(steps, list) else steps) * factor
+                )
+            shrunk = _shrunk(joined, thresholds, ROWS, not isinstance(steps, list))
+            for i, part in zip(places, shrunk.split(heights), strict=True):
+                results[i] = torch.empty_like(xs[i])
+                write_rows(results[i], self.dim, part[:, : rows[i].shape[1]])
+        return results
 
     def _group_value(self, x: Tensor, weight: float) -> Tensor:
         rows = as_rows(x, self.dim)
@@ -56,32 +90,83 @@ class GroupLasso(_Grouped):
     """The penalty ``h(x) = weight·Σ_g ‖x_g‖₂``, which sets whole groups to zero.
 
     Args:
-        weight: The strength λ ≥ 0.
+        weight: The strength λ ≥ 0. With ``groups``, also a tensor with one strength for each group.
         dim: There is one group per index along ``dim``. For a linear or convolution weight, 0 groups by
             output (neurons, filters) and 1 by input (features, channels).
         scale_by_size: Multiply ``weight`` by the square root of the number of entries in a group.
+        groups: The number of each entry's group, from 0, as an integer tensor that broadcasts to ``x``. So
+            one number for each feature groups the columns of a linear weight. If ``dim`` is not 0, a vector
+            of numbers runs along that dimension.
 
     Example:
         >>> GroupLasso(1.0)(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0)
         tensor([[2.4000, 3.2000],
                 [0.0000, 0.0000]])
+        >>> by_feature = GroupLasso(torch.tensor([1.0, 9.0]), groups=torch.tensor([0, 1, 0]))
+        >>> by_feature(torch.tensor([3.0, 5.0, 4.0]), 1.0)
+        tensor([2.4000, 0.0000, 3.2000])
 
     Reference: Yuan and Lin, "Model Selection and Estimation in Regression with Grouped Variables", 2006.
     """
 
-    weight: float
+    weight: Any
     dim: int = 0
     scale_by_size: bool = field(default=False, kw_only=True)
+    groups: Any = later_field(None)
 
     def __post_init__(self) -> None:
-        self._store(weight=arguments.nonnegative("weight", self.weight))
         self._check_grouping()
+        if self.groups is None:
+            self._store(weight=arguments.nonnegative("weight", self.weight))
+            return
+        weight = torch.tensor(self.weight) if isinstance(self.weight, list | tuple) else self.weight
+        self._store(
+            weight=arguments.weights("weight", weight), groups=arguments.indices("groups", self.groups)
+        )
+        count = int(self.groups.max()) + 1
+        if isinstance(self.weight, Tensor) and self.weight.shape != (count,):
+            raise ValueError(
+                f"weight must be a number or have one entry for each of the {count} groups, "
+                f"got shape {tuple(self.weight.shape)}"
+            )
+        self._store(_count=count)
+
+    def _broadcast_settings(self, x: Tensor) -> dict[str, Any]:
+        along_dim = self.groups is not None and self.groups.dim() == 1 and self.dim and x.ndim
+        return {
+            "groups": self.groups.view(
+                -1, *[1] * (-1 - self.dim) if self.dim < 0 else [1] * (x.ndim - 1 - self.dim)
+            )
+            if along_dim
+            else self.groups
+        }
+
+    def _indexed(self, x: Tensor) -> tuple[Indexed, Tensor]:
+        """The groups of the flattened ``x``, and the strength of each."""
+        index = self._broadcast_settings(x)["groups"].to(x.device).expand(x.shape).reshape(-1)
+        groups, ones = Indexed(index, vars(self)["_count"]), x.real.new_ones(len(index))
+        scales = groups.sums(ones).sqrt() if self.scale_by_size else ones.new_ones(groups.count)
+        return groups, scales * follow(self.weight, x)
 
     def _map(self, x: Tensor, step: Number) -> None:
-        self._shrink_groups(x, step, self.weight)
+        if self.groups is None:
+            self._shrink_groups(x, step, self.weight)
+            return
+        (groups, weights), steps = self._indexed(x), per_coordinate(step)
+        thresholds = weights[groups.index] * (step if steps is None else steps.reshape(-1))
+        x.copy_(_shrunk(x.reshape(-1), thresholds, groups, steps is None).view(x.shape))
+
+    def map_all(self, xs: list[Tensor], steps: float | list[Tensor]) -> list[Tensor] | None:
+        return self._shrink_all(xs, steps, self.weight) if self.groups is None else None
 
     def _value(self, x: Tensor) -> Tensor:
-        return self._group_value(x, self.weight)
+        if self.groups is None:
+            return self._group_value(x, self.weight)
+        groups, weights = self._indexed(x)
+        squares = groups.sums(x.abs().square().reshape(-1))
+        return (
+            weights * torch.where(squares > 0, squares, 1).sqrt() * (squares > 0)
+        ).sum()  # no NaN gradient at 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -116,6 +201,12 @@ class SparseGroupLasso(_Grouped):
     def _map(self, x: Tensor, step: Number) -> None:
         on_modulus(soft_threshold, x, step * self.l1)
         self._shrink_groups(x, step, self.group)
+
+    def map_all(self, xs: list[Tensor], steps: float | list[Tensor]) -> list[Tensor] | None:
+        if xs[0].is_complex():
+            return None
+        soft_threshold_all(xs, steps, self.l1)
+        return self._shrink_all(xs, steps, self.group)
 
     def _value(self, x: Tensor) -> Tensor:
         return self.l1 * x.abs().sum() + self._group_value(x, self.group)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchprox.prox.slices import ROWS, Rows
+
 # Enough for the slowest case, a root next to a pole, which Newton's method leaves by a factor of 1.5 a step.
 _NEWTON_STEPS = {torch.float32: 24, torch.float64: 48}
 
@@ -14,8 +16,8 @@ def can_read(x: Tensor) -> bool:
     return not torch.compiler.is_compiling() and type(x) is Tensor and x.device.type == "cpu"
 
 
-def norm_root(sizes: Tensor, offsets: Tensor) -> Tensor:
-    """For each row, the least ``r ≥ 0`` with ``‖sizes / (offsets + r)‖ ≤ 1``, as a column.
+def norm_root(sizes: Tensor, offsets: Tensor, groups: Rows = ROWS) -> Tensor:
+    """For each group, the least ``r ≥ 0`` with ``‖sizes / (offsets + r)‖ ≤ 1``, shaped to broadcast.
 
     ``sizes`` is nonnegative and ``offsets`` positive. The reciprocal of the norm is concave in ``r`` and
     nearly linear, so Newton's method on it rises to the root without overshooting (Moré and Sorensen,
@@ -23,17 +25,17 @@ def norm_root(sizes: Tensor, offsets: Tensor) -> Tensor:
     """
     info = torch.finfo(sizes.dtype)
     terms = sizes - offsets
-    root = terms.amax(1, keepdim=True).clamp_(min=0)
+    root = groups.largest(terms).clamp_(min=0)
     shifted = torch.empty_like(terms)
     stop_early = can_read(sizes)
     for _ in range(_NEWTON_STEPS[sizes.dtype]):
         torch.add(offsets, root, out=shifted)
         torch.div(sizes, shifted, out=terms)
-        square = terms.mul_(terms).sum(1, keepdim=True)
+        square = groups.total(terms.mul_(terms))
         excess = square.sqrt().sub_(1).clamp_(min=0)
         if stop_early and not (excess > 2 * info.eps).any():
             break
-        slope = terms.div_(shifted).sum(1, keepdim=True).clamp_(min=info.tiny)
+        slope = groups.total(terms.div_(shifted)).clamp_(min=info.tiny)
         root = root + excess * square / slope
     return root
 

@@ -27,20 +27,20 @@ def soft_threshold(x: Tensor, threshold: Number) -> None:
         _softshrink(x, threshold, out=x)
 
 
-def soft_threshold_all(xs: list[Tensor], thresholds: float | list[Tensor]) -> None:
-    """`soft_threshold` on many tensors, in a few launches. A list of thresholds is used up."""
-    if isinstance(thresholds, list):
-        cuts = torch._foreach_minimum(xs, thresholds)
-        torch._foreach_neg_(thresholds)
-        torch._foreach_maximum_(cuts, thresholds)
+def soft_threshold_all(xs: list[Tensor], steps: float | list[Tensor], weight: float = 1.0) -> None:
+    """`soft_threshold` by ``weight · step`` on many tensors, in a few launches."""
+    if isinstance(steps, list):  # the point of [x − threshold, x + threshold] that is nearest to zero
+        upper = torch._foreach_add(xs, steps, alpha=weight)
+        torch._foreach_clamp_max_(upper, 0.0)
+        torch._foreach_add_(xs, steps, alpha=-weight)
+        torch._foreach_maximum_(xs, upper)
     elif xs[0].is_cpu:
         for x in xs:
-            soft_threshold(x, thresholds)
-        return
+            _softshrink(x, steps * weight, out=x)
     else:
-        cuts = torch._foreach_clamp_max(xs, thresholds)
-        torch._foreach_clamp_min_(cuts, -thresholds)
-    torch._foreach_sub_(xs, cuts)
+        cuts = torch._foreach_clamp_max(xs, steps * weight)
+        torch._foreach_clamp_min_(cuts, -steps * weight)
+        torch._foreach_sub_(xs, cuts)
 
 
 def on_modulus(shrink: Callable[..., None], x: Tensor, *args: Number) -> None:
@@ -62,6 +62,12 @@ class Kernel(Builtin):
     @abstractmethod
     def _numbers(self) -> tuple[Any, ...]:
         """What `kernel` takes after the step, tensors included."""
+
+    @classmethod
+    def kernel_all(cls, xs: list[Tensor], steps: float | list[Tensor], *coefficients: float) -> None:
+        """`kernel` on many tensors of one device, in as few launches as can be."""
+        for index, x in enumerate(xs):
+            cls.kernel(x, steps[index] if isinstance(steps, list) else steps, *coefficients)
 
     def _piecewise(self) -> Piecewise | None:
         return None
@@ -110,6 +116,10 @@ class L1(Kernel):
     def kernel(x: Tensor, step: Number, *coefficients: Number) -> None:
         soft_threshold(x, step * coefficients[0])
 
+    @classmethod
+    def kernel_all(cls, xs: list[Tensor], steps: float | list[Tensor], *coefficients: float) -> None:
+        soft_threshold_all(xs, steps, coefficients[0])
+
     def _numbers(self) -> tuple[Number, ...]:
         return (self.weight,)
 
@@ -147,6 +157,15 @@ class ElasticNet(Kernel):
         soft_threshold(x, step * l1)
         x.div_(1 + step * l2)
 
+    @classmethod
+    def kernel_all(cls, xs: list[Tensor], steps: float | list[Tensor], *coefficients: float) -> None:
+        l1, l2 = coefficients
+        soft_threshold_all(xs, steps, l1)
+        if isinstance(steps, list):
+            torch._foreach_div_(xs, torch._foreach_add(torch._foreach_mul(steps, l2), 1.0))
+        else:
+            torch._foreach_div_(xs, 1 + steps * l2)
+
     def _numbers(self) -> tuple[Number, ...]:
         return self.l1, self.l2
 
@@ -171,6 +190,14 @@ class _Interval(Kernel):
             x.clamp_(min=lower).clamp_(max=upper)
         else:
             x.clamp_(lower, upper)
+
+    @classmethod
+    def kernel_all(cls, xs: list[Tensor], steps: float | list[Tensor], *coefficients: float) -> None:
+        if xs[0].is_cpu:
+            super().kernel_all(xs, steps, *coefficients)
+        else:
+            torch._foreach_clamp_min_(xs, coefficients[0])
+            torch._foreach_clamp_max_(xs, coefficients[1])
 
     def _piecewise(self) -> Piecewise:
         lower, upper = self._numbers()

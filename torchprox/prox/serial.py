@@ -17,6 +17,9 @@ _CLASSES: dict[str, type[Builtin]] = {
     name: cls for name in prox.__all__ if issubclass(cls := getattr(prox, name), Builtin)
 }
 
+# Callbacks save an optimizer's groups as they are, and torch.load then meets the operators themselves.
+torch.serialization.add_safe_globals(list(_CLASSES.values()))
+
 
 def to_data(op: object) -> dict[str, Any] | None:
     """The name and arguments of a library operator, or ``None`` for anything else, subclasses included.

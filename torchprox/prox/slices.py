@@ -45,3 +45,35 @@ def relative(steps: Tensor) -> Tensor:
 def row_norms(rows: Tensor) -> Tensor:
     """The Euclidean norm of each row, as a column. ``sum`` loses less on long rows than ``vector_norm``."""
     return (rows.abs() if rows.is_complex() else rows).square().sum(1, keepdim=True).sqrt_()
+
+
+class Rows:
+    """Groups that are the rows of a matrix. Results broadcast to it."""
+
+    def total(self, values: Tensor) -> Tensor:
+        return values.sum(1, keepdim=True)
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values.amax(1, keepdim=True)
+
+
+ROWS = Rows()
+
+
+class Indexed(Rows):
+    """Groups given by a number for each entry of a flat tensor."""
+
+    def __init__(self, index: Tensor, count: int) -> None:
+        self.index, self.count = index, count
+
+    def sums(self, values: Tensor) -> Tensor:
+        """One for each group. Unlike ``index_add``, this gives the same bits on every GPU replica."""
+        return values.new_zeros(self.count).index_put((self.index,), values, accumulate=True)
+
+    def total(self, values: Tensor) -> Tensor:
+        return self.sums(values)[self.index]
+
+    def largest(self, values: Tensor) -> Tensor:
+        return values.new_zeros(self.count).scatter_reduce_(
+            0, self.index, values, "amax", include_self=False
+        )[self.index]

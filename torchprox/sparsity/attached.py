@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import layers
-from torchprox.core import calls, shards
+from torchprox.core.distributed import shards
+from torchprox.core.hosts import calls
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.sparsity.covered import Covered, apply_masks
 from torchprox.sparsity.engine import Engine
@@ -87,7 +88,9 @@ class Budget(Engine):
             if role.kind != "weight" or role.form == "length" or param not in owned or key in self._excluded:
                 continue
             if torch.nn.parameter.is_lazy(param):
-                raise ValueError(f"{role.name} has no shape yet; run one batch through the model before sparsify")
+                raise ValueError(
+                    f"{role.name} has no shape yet; run one batch through the model before sparsify"
+                )
             if role.form == "opaque" and param.requires_grad:
                 raise ValueError(
                     f"{role.name} is under a parametrization, so its zeros would not be the layer's. "
@@ -122,7 +125,9 @@ class Budget(Engine):
         unknown = {
             role.name: param.numel()
             for param, role in layers.roles(self._model).items()
-            if role.kind == "matrix" and param.requires_grad and layers.bare_name(role.name) not in self._excluded
+            if role.kind == "matrix"
+            and param.requires_grad
+            and layers.bare_name(role.name) not in self._excluded
         }
         if sum(unknown.values()) > sum(member.param.numel() for member in members):
             warnings.warn(
@@ -170,7 +175,9 @@ class Budget(Engine):
         if saved is not None and all(saved.settings[key] == self._settings[key] for key in goals):
             old = self._settings | saved.settings
             if saved.steps >= self._ramp(0).end or saved.steps >= self._ramp(0, old).end:
-                self._settings = old  # a finished ramp stays finished, and one that is under way is not skipped
+                self._settings = (
+                    old  # a finished ramp stays finished, and one that is under way is not skipped
+                )
             self._steps = saved.steps
             self._load_history(saved.history)
             for key, keep in saved.masks.items():

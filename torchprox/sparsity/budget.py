@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchprox import layers
-from torchprox.core import options, shards
+from torchprox.core import options
+from torchprox.core.distributed import shards
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
 from torchprox.core.parts import Group
 from torchprox.prox import GroupLasso, SparseGroupLasso
@@ -73,14 +74,19 @@ class DensityBudget(Engine):
         params: Iterable[Tensor] | None = None,
         penalty: str = "none",
     ) -> None:
-        given = dict(density=density, total_steps=total_steps, ramp=ramp, interval=interval, structure=structure)
+        given = dict(
+            density=density, total_steps=total_steps, ramp=ramp, interval=interval, structure=structure
+        )
         settings = {name: rule(name, given[name]) for name, rule in _RULES.items()}
         automatic = options.choice("none", "auto")("penalty", penalty) == "auto"
         super().__init__(require_optimizer(optimizer), settings, _STRUCTURES[structure](), automatic)
         groups = self.optimizer.param_groups
-        places = {p: (number, place) for number, g in enumerate(groups) for place, p in enumerate(g["params"])}
+        places = {
+            p: (number, place) for number, g in enumerate(groups) for place, p in enumerate(g["params"])
+        }
         self._covered = {
-            places[param]: _role(param, groups[places[param][0]]) for param in _cover(groups, params, structure)
+            places[param]: _role(param, groups[places[param][0]])
+            for param in _cover(groups, params, structure)
         }
         self._by_default = params is None
         self._follow_parameters()
@@ -91,7 +97,9 @@ class DensityBudget(Engine):
 
     def _listed(self) -> dict[str, tuple[Tensor, layers.Role]]:
         groups = self.optimizer.param_groups
-        return {f"{g}.{place}": (groups[g]["params"][place], role) for (g, place), role in self._covered.items()}
+        return {
+            f"{g}.{place}": (groups[g]["params"][place], role) for (g, place), role in self._covered.items()
+        }
 
     def _find(self) -> dict[str, tuple[Tensor, layers.Role]]:
         """Those that are passed over are still listed, as saved budgets have a mask for each."""
@@ -121,7 +129,10 @@ class DensityBudget(Engine):
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from a checkpoint, or raise ``ValueError`` and stay unchanged."""
-        if not isinstance(state_dict, Mapping) or not {"format", "settings", "steps", "cut"} <= state_dict.keys():
+        if (
+            not isinstance(state_dict, Mapping)
+            or not {"format", "settings", "steps", "cut"} <= state_dict.keys()
+        ):
             raise ValueError("this is not a DensityBudget's state dict")
         if state_dict["format"] > FORMAT:
             raise ValueError(

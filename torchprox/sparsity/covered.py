@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchprox.core import shards, vectors
-from torchprox.core.blocks import blocks
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
 from torchprox.core.parts import Curvature
+from torchprox.core.update.blocks import blocks
 from torchprox.layers import Role
 from torchprox.prox.slices import as_rows
 

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox.core import options, shards
+from torchprox.core import options
+from torchprox.core.distributed import shards
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.layers import Role
 from torchprox.prox.builtin import Builtin
@@ -38,7 +39,11 @@ class Engine(ABC):
     """
 
     def __init__(
-        self, optimizer: torch.optim.Optimizer, settings: dict[str, Any], structure: Structure, automatic: bool
+        self,
+        optimizer: torch.optim.Optimizer,
+        settings: dict[str, Any],
+        structure: Structure,
+        automatic: bool,
     ) -> None:
         self.optimizer = optimizer
         self._settings, self._structure, self._automatic = settings, structure, automatic
@@ -173,7 +178,11 @@ class Engine(ABC):
         for number, group in enumerate(self.optimizer.param_groups):
             own = [member for member in members if member.group == number]
             if own and not optimizers.has_own_penalty(self.optimizer, group):
-                pace = 1.0 if optimizers.is_adam(own[0].curvature, group) else self._pace * optimizers.noise_gain(group)
+                pace = (
+                    1.0
+                    if optimizers.is_adam(own[0].curvature, group)
+                    else self._pace * optimizers.noise_gain(group)
+                )
                 with optimizers.precise_weights(self.optimizer, own) as weights:
                     self._structure.pull(own, weights, penalty.EVERY * float(group["lr"]) * pace, strength)
 
@@ -211,7 +220,12 @@ class Engine(ABC):
     def __str__(self) -> str:
         """A table by layer. Of sharded weights it counts this rank's part, so one rank may print it alone."""
         rows = [
-            (m.role.name or key, " x ".join(map(str, m.param.shape)), int(m.weights.count_nonzero()), m.keep.numel())
+            (
+                m.role.name or key,
+                " x ".join(map(str, m.param.shape)),
+                int(m.weights.count_nonzero()),
+                m.keep.numel(),
+            )
             for key, m in self._members.items()
             if m.param.requires_grad
         ]
@@ -219,7 +233,9 @@ class Engine(ABC):
         rows.append(("this rank" if sharded else "total", "", *(sum(row[i] for row in rows) for i in (2, 3))))  # type: ignore
         name, shape = (max(len(row[i]) for row in [("layer", "shape"), *rows]) for i in (0, 1))
         lines = [f"{'layer':{name}}  {'shape':{shape}}  {'nonzeros':>13}  density"]
-        lines += [f"{a:{name}}  {b:{shape}}  {kept:13,}  {kept / max(size, 1):7.2%}" for a, b, kept, size in rows]
+        lines += [
+            f"{a:{name}}  {b:{shape}}  {kept:13,}  {kept / max(size, 1):7.2%}" for a, b, kept, size in rows
+        ]
         return "\n".join(lines)
 
     def __repr__(self) -> str:

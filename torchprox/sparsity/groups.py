@@ -35,7 +35,9 @@ def param_groups(
         [1, 3]
     """
     roles, excluded = layers.remember(model), layers.matching(model, exclude)
-    weights = {param: role for param, role in roles.items() if role.kind != "vector" and param not in excluded}
+    weights = {
+        param: role for param, role in roles.items() if role.kind != "vector" and param not in excluded
+    }
     indirect = [role.name for role in weights.values() if role.form in ("direction", "opaque")]
     if indirect and prox is not None:
         warnings.warn(

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Curvature, Group, adam_curvature
 from torchprox.prox.base import Operator
@@ -68,7 +68,11 @@ def precise_weights(optimizer: torch.optim.Optimizer, members: list[Covered]) ->
     if not isinstance(optimizer, ProxOptimizer):
         yield [member.weights for member in members]
         return
-    masters = {m: shards.local(optimizer.state[m.param]["master"]) for m in members if "master" in optimizer.state[m.param]}
+    masters = {
+        m: shards.local(optimizer.state[m.param]["master"])
+        for m in members
+        if "master" in optimizer.state[m.param]
+    }
     yield [masters.get(member, member.weights) for member in members]
     if masters:
         torch._foreach_copy_([member.weights for member in masters], list(masters.values()))

@@ -7,8 +7,9 @@ import os
 import torch
 from torch import Tensor
 
-from torchprox.core import shards, vectors
-from torchprox.core.blocks import blocks
+from torchprox.core import vectors
+from torchprox.core.distributed import shards
+from torchprox.core.update.blocks import blocks
 from torchprox.prox.separable import on_modulus, soft_threshold, soft_threshold_all
 from torchprox.sparsity.covered import Covered, block_limit
 
@@ -68,7 +69,13 @@ def pull(members: list[Covered], weights: list[Tensor], length: float, share: fl
             soft_threshold_all(block["x"], length * share)
         for i in scaled:
             m = members[i]
-            t = (m.curvature.values ** m.curvature.power).reciprocal_().mul_(share * m.scale).clamp_(max=min(1, share * K("CAP", 1e9))).mul_(length)
+            t = (
+                (m.curvature.values**m.curvature.power)
+                .reciprocal_()
+                .mul_(share * m.scale)
+                .clamp_(max=min(1, share * K("CAP", 1e9)))
+                .mul_(length)
+            )
             if K("CONC", 0):
                 x = weights[i].abs()
                 theta = K("CONC", 0) * x.sum() / m.keep.sum()

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.sparsity.covered import Covered
 
 FORMAT = 1
@@ -38,7 +38,9 @@ class Record:
 
     def write(self, settings: dict[str, Any], steps: int, history: str, members: dict[str, Covered]) -> None:
         group, stateless = self.optimizer.param_groups[0], {}
-        group[self.name] = json.dumps({"format": FORMAT, "settings": settings, "steps": steps, "history": history})
+        group[self.name] = json.dumps(
+            {"format": FORMAT, "settings": settings, "steps": steps, "history": history}
+        )
         for key, member in members.items():
             if state := self.optimizer.state.get(member.param):
                 state[SUPPORT] = member.distributed_keep
@@ -60,7 +62,9 @@ class Record:
             return None
         masks = {}
         for key, member in members.items():
-            mask = self.optimizer.state.get(member.param, {}).get(SUPPORT, group.get(self._stateless, {}).get(key))
+            mask = self.optimizer.state.get(member.param, {}).get(
+                SUPPORT, group.get(self._stateless, {}).get(key)
+            )
             if mask is not None:
                 masks[key] = shards.part_of(mask, member.param)
         return Saved(header["settings"], header["steps"], header["history"], masks)

@@ -20,7 +20,9 @@ class Ramp(NamedTuple):
     @classmethod
     def over(cls, start: int, total_steps: int, ramp: float, interval: int | None, density: float) -> Ramp:
         length = max(1, round(ramp * (total_steps - start)))
-        return cls(start, start + length, interval or min(max(length // PROJECTIONS, 1), LONGEST_INTERVAL), density)
+        return cls(
+            start, start + length, interval or min(max(length // PROJECTIONS, 1), LONGEST_INTERVAL), density
+        )
 
     def share(self, step: int) -> float:
         progress = min(max(step - self.start, 0) / (self.end - self.start), 1.0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 
 DIGITS = ((20, 11), (10, 10), (0, 10))
 """The lowest bit and the number of bits of each pass."""

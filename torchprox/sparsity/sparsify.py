@@ -10,7 +10,7 @@ from torch import nn
 
 from torchprox import layers
 from torchprox.core import options
-from torchprox.core.optimizer import unwrapped
+from torchprox.core.hosts.frameworks import unwrapped
 from torchprox.sparsity.attached import Budget
 from torchprox.sparsity.engine import RULES
 from torchprox.sparsity.structures import Pattern, Structure
@@ -96,7 +96,9 @@ def sparsify(
     elif structure == "weights":
         chosen = Structure(uniform)
     else:
-        raise ValueError(f"structure must be 'weights', 'units' or a pattern such as '2:4', got {structure!r}")
+        raise ValueError(
+            f"structure must be 'weights', 'units' or a pattern such as '2:4', got {structure!r}"
+        )
 
     hold_only = density is None
     if hold_only and not keep_zeros:
@@ -114,5 +116,7 @@ def sparsify(
         "hold_only": hold_only,
     }
     if settings["start"] >= settings["total_steps"]:
-        raise ValueError(f"start={start} leaves no steps for the ramp; it must be below total_steps={total_steps}")
+        raise ValueError(
+            f"start={start} leaves no steps for the ramp; it must be below total_steps={total_steps}"
+        )
     return Budget(model, inner, settings, chosen, excluded)

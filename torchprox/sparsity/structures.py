@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchprox.core import shards
+from torchprox.core.distributed import shards
 from torchprox.layers import Role
 from torchprox.prox.slices import as_rows, write_rows
 from torchprox.sparsity import penalty
@@ -33,7 +33,9 @@ class Structure:
     def fewest(self, member: Covered) -> int:
         """The entries without which the tensor would not be a layer."""
         role = member.role
-        return member.param.shape[role.norm_dim] if role.form == "direction" and role.norm_dim is not None else 1
+        return (
+            member.param.shape[role.norm_dim] if role.form == "direction" and role.norm_dim is not None else 1
+        )
 
     def select(self, members: list[Covered], share: float) -> None:
         """Set the members' masks, so that they keep this share."""

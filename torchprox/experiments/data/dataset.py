@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from torchprox.experiments.config.schema import Config, DataConfig
 from torchprox.experiments.data import images, libsvm, synthetic
 from torchprox.experiments.data.rows import Matrix, Rows, squared_norms
 from torchprox.experiments.errors import RunError
-from torchprox.experiments.schema import Config, DataConfig
 
 _DENSE_ENTRIES = 20_000_000
 """A sparse matrix up to this size is made dense, which makes its minibatches cheaper."""

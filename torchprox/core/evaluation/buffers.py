@@ -1,0 +1,42 @@
+"""Restoring buffers, such as BatchNorm's statistics, after an evaluation that must not count."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor, nn
+
+from torchprox.core import vectors
+from torchprox.core.hosts.internals import buffer_slots
+
+
+class SavedBuffers:
+    """Which tensors some modules hold as buffers, and their values."""
+
+    def __init__(self) -> None:
+        self.slots: dict[nn.Module, dict[str, Tensor | None]] = {}
+        self._buffers: list[Tensor] = []
+        self._values: list[Tensor] = []
+
+    def add(self, modules: Iterable[nn.Module], loose: Iterable[Tensor] = ()) -> None:
+        new = {module: dict(buffer_slots(module)) for module in modules}
+        self.slots.update(new)
+        found = [
+            *loose,
+            *(buffer for slots in new.values() for buffer in slots.values() if buffer is not None),
+        ]
+        # Expanded and inference tensors cannot change in place, so they need no copy.
+        found = [
+            b for b in found if not b.is_inference() and (b.layout != torch.strided or 0 not in b.stride())
+        ]
+        self._buffers += found
+        self._values += vectors.clone(found)
+
+    def restore(self) -> None:
+        for module, slots in self.slots.items():
+            buffer_slots(module).update(slots)
+        for buffer, value in zip(self._buffers, self._values, strict=True):
+            if buffer.shape != value.shape:  # quantisation observers size themselves on first use
+                buffer.resize_(value.shape)
+        vectors.copy_(self._buffers, self._values)

@@ -1,0 +1,64 @@
+"""Working with ``torch.amp.GradScaler``, which expects one backward pass per step."""
+
+from __future__ import annotations
+
+import torch
+
+from torchprox.core import vectors
+from torchprox.core.hosts.internals import scale_tensor, scaler_records
+from torchprox.core.vectors import Vector
+
+
+class Overflow(FloatingPointError):
+    """A scaled gradient overflowed, so the step is skipped."""
+
+
+class LossScale:
+    """One scale for all the evaluations of a step, and the report to the scaler afterwards."""
+
+    def __init__(self, scaler: torch.amp.GradScaler, optimizer: torch.optim.Optimizer) -> None:
+        self._scaler, self._key = scaler, id(optimizer)
+        record = scaler_records(scaler).get(self._key)
+        self._unscaled = record is not None and record["stage"].name == "UNSCALED"
+
+    def apply(self, loss: torch.Tensor) -> torch.Tensor:
+        return self._scaler.scale(loss)
+
+    def remove(self, grads: Vector) -> Vector:
+        """``scaler.unscale_`` may have done so already, and has then also made its own record."""
+        return grads if self._unscaled else vectors.times(grads, self._tensor().reshape(()).reciprocal())
+
+    def _tensor(self) -> torch.Tensor:
+        if (scale := scale_tensor(self._scaler)) is None:
+            raise RuntimeError(
+                "grad_scaler was given but has never scaled a loss; "
+                "call grad_scaler.scale(loss).backward() in place of loss.backward()"
+            )
+        return scale
+
+    def report(self, *, overflowed: bool, at_once: bool) -> None:
+        """Tell the scaler how the step went, whether or not the loop calls ``scaler.update()``.
+
+        The step is left on record for the loop's own update, and is counted here one step later if that
+        never came. An overflow lowers the scale ``at_once``, unless other gradients may still carry it, or
+        another optimizer has just done so.
+        """
+        if self._unscaled:
+            return
+        self.settle()
+        lowered = any(record.get("lowered") for record in scaler_records(self._scaler).values())
+        self._record(overflowed and not lowered)
+        if overflowed and at_once and not lowered:
+            self._scaler.update()
+            self._record(False, lowered=True)
+
+    def settle(self) -> None:
+        """Count a step that is still on record."""
+        if self._key in scaler_records(self._scaler):
+            self._scaler.update()
+
+    def _record(self, found_inf: bool, lowered: bool = False) -> None:
+        flag = torch.full_like(self._tensor(), float(found_inf))
+        scaler_records(self._scaler)[self._key].update(
+            found_inf_per_device={flag.device: flag}, lowered=lowered
+        )

@@ -1,0 +1,72 @@
+"""What a call to ``step`` means, and whether it can be served."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchprox.core.distributed import shards
+from torchprox.core.hosts import frameworks, internals
+
+_NEEDS_CLOSURE = """\
+{method} evaluates each minibatch at more than one point, so step needs a closure:
+    def closure():
+        optimizer.zero_grad()
+        loss = loss_fn(model(x), y)
+        loss.backward()
+        return loss
+    optimizer.step(closure)
+With Transformers, use torchprox.integrations.transformers.ClosureTrainer. \
+ProxAdamW and ProxSGD need no closure."""
+
+
+def with_hooks_if_any(step: Callable[..., Any]) -> Callable[..., Any]:
+    """torch's wrapper for hooks and the profiler, which is much of a small step, entered only for them."""
+    wrapped = Optimizer.profile_hook_step(step)
+
+    @functools.wraps(step)
+    def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        return (wrapped if internals.may_be_observed(self) else step)(self, *args, **kwargs)
+
+    return either
+
+
+def has_gradients(optimizer: Optimizer) -> bool:
+    for group in optimizer.param_groups:
+        for param in group["params"]:
+            if param.grad is not None:
+                return True
+    return False
+
+
+def is_allocation_request(optimizer: Optimizer) -> bool:
+    """Whether this is ``torch.distributed.checkpoint`` asking for a template: lr 0, zero gradients."""
+    groups = optimizer.param_groups
+    if optimizer.state or any(group.get("lr") != 0 for group in groups):
+        return False
+    grads = [param.grad for group in groups for param in group["params"] if param.requires_grad]
+    return all(grad is not None and (grad.is_meta or not shards.whole(grad).any()) for grad in grads)
+
+
+def check(optimizer: Optimizer, closure: Any, needs_closure: bool) -> None:
+    """Raise, with the remedy, if this call cannot give right weights."""
+    attributes = vars(optimizer)
+    if "found_inf" in attributes and (needs_closure or closure is not None):  # set by GradScaler.step
+        del attributes["found_inf"], attributes["grad_scale"]
+        raise RuntimeError(frameworks.SCALER_ROUTE)
+    for group in optimizer.param_groups:
+        lr = group["lr"]
+        if not 0 <= lr < math.inf:
+            if not -1e-7 * group.get("initial_lr", 0.0) <= lr < 0:  # a schedule may round past zero
+                raise ValueError(f"lr has become {lr!r}; has the scheduler run past its end?")
+            group["lr"] = lr.zero_() if isinstance(lr, Tensor) else 0.0
+    if closure is None and needs_closure:
+        frameworks.inspect_callers(type(optimizer).__name__, needs_closure, has_closure=False)
+        raise RuntimeError(_NEEDS_CLOSURE.format(method=type(optimizer).__name__))
+    if closure is not None and not callable(closure):
+        raise TypeError(f"closure must be a function that computes the loss, got {closure!r}")

@@ -1,0 +1,1 @@
+"""When to take a snapshot, and which iterate to draw."""

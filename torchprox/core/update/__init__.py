@@ -1,0 +1,1 @@
+"""Writing a step: the kernel, its blocks, the prox and the compiled path."""
