@@ -25,6 +25,7 @@ def test_every_argument_refuses_nonsense_by_name(op):
         bad += [1] if field.name == "scale_by_size" else [True]
         bad += [] if field.name in ("dim", "lower", "upper") else [-1, math.inf, None, -torch.ones(2)]
         bad += [1.5] if field.name in ("dim", "k", "n", "m") else []
+        bad = [value for value in bad if value is not None or field.default is not None]
         for value in bad:
             with pytest.raises((TypeError, ValueError), match=f"^{field.name} must"):
                 dataclasses.replace(op, **{field.name: value})

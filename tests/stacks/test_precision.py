@@ -52,7 +52,9 @@ def test_scaled_gradients_give_the_unscaled_weights_while_the_scale_grows(method
 
 
 def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(method, device):
-    loop = Scaled(method, device, scale=2.0**10)
+    # With its usual eps, Adam takes a whole step along the rounding error of a tiny gradient.
+    options = {"eps": 1e-2} if method.cls is torchprox.ProxAdamW else {}
+    loop = Scaled(method, device, scale=2.0**10, **options)
     plain = loop.loss
     loop.scaler.scale(torch.ones((), device=device))
     for _ in range(4):
@@ -71,7 +73,7 @@ def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(metho
             assert_identical(everything(loop), before)
             assert loop.scaler.get_scale() == 2.0**9
     assert loop.steps == 4
-    assert_near(loop.weights(), Loop(method, dtype=torch.float32, device=device).run(4).weights(), 0.01)
+    assert_near(loop.weights(), Loop(method, dtype=torch.float32, device=device, **options).run(4).weights(), 0.01)
 
 
 @pytest.mark.parametrize("backward_first", [True, False])

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
@@ -15,6 +15,8 @@ from torchprox.batches.mean_gradient import LossFunction, mean_gradient
 from torchprox.batches.rows import count_rows, first_rows
 from torchprox.core import options
 from torchprox.core.evaluation.evaluator import running
+from torchprox.core.hosts import frameworks
+from torchprox.core.hosts.internals import forget_iterator
 
 SECONDS_BEFORE_BAR = 2.0
 
@@ -64,24 +66,41 @@ def full_pass(
             "give full_pass a DataLoader with shuffle=True",
             stacklevel=2,
         )
-    if isinstance(loader, DataLoader):
-        loader = _independent(loader, sampled=max_samples is not None)
+    if getattr(loader, "drop_last", False) and max_samples is None:
+        warnings.warn(
+            "the loader has drop_last=True, so a full pass misses rows and its gradient is not exact; "
+            "give full_pass a loader without it",
+            stacklevel=2,
+        )
+    return FullPass(_independent(loader), loss_fn, max_samples, progress, rows)
 
-    def full_closure() -> Tensor:
-        generator, evaluator = getattr(loader, "generator", None), running.get()
+
+@dataclass
+class FullPass:
+    """What `full_pass` returns. It can be pickled if its loader and its functions can."""
+
+    loader: Iterable[Any]
+    loss_fn: LossFunction
+    max_samples: int | None
+    progress: bool | None
+    rows: Callable[[Any], float] | None
+
+    def __call__(self) -> Tensor:
+        generator, evaluator = getattr(self.loader, "generator", None), running.get()
         if generator is not None and evaluator is not None:
             state = generator.get_state()
             evaluator.on_failure.append(lambda: generator.set_state(state))
         with tqdm(
-            loader,
+            self.loader,
             desc="full pass",
             leave=False,
-            delay=0 if progress else SECONDS_BEFORE_BAR,
-            disable=None if progress is None else not progress,
+            delay=0 if self.progress else SECONDS_BEFORE_BAR,
+            disable=None if self.progress is None else not self.progress,
         ) as bar:
-            return mean_gradient(_counted(bar, rows, max_samples), loss_fn, "loader")
-
-    return full_closure
+            try:
+                return mean_gradient(_counted(bar, self.rows, self.max_samples), self.loss_fn, "loader")
+            finally:
+                frameworks.end_iteration(self.loader)
 
 
 def accumulate(
@@ -123,15 +142,15 @@ def _counted(
             return
 
 
-def _independent(loader: DataLoader[Any], *, sampled: bool) -> DataLoader[Any]:
-    """A loader that can be iterated inside a loop over the given one."""
-    if loader.drop_last and not sampled:
-        warnings.warn(
-            "the loader has drop_last=True, so a full pass misses rows and its gradient is not exact; "
-            "give full_pass a loader without it",
-            stacklevel=3,
-        )
-    if loader.persistent_workers:  # such a loader has one iterator, which it resets
-        loader = copy.copy(loader)
-        loader._iterator = None
-    return loader
+def _independent(loader: Any) -> Any:
+    """A loader that can be iterated inside a loop over the given one.
+
+    One with persistent workers has a single iterator, and a framework's wrapper notes where its epoch stands.
+    """
+    inner = {key: value for key, value in getattr(loader, "__dict__", {}).items() if isinstance(value, DataLoader)}
+    if not inner and (not isinstance(loader, DataLoader) or (type(loader) is DataLoader and not loader.persistent_workers)):
+        return loader
+    twin = object.__new__(type(loader))
+    vars(twin).update(vars(loader) | {key: _independent(value) for key, value in inner.items()})
+    forget_iterator(twin)
+    return twin

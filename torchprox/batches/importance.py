@@ -15,7 +15,7 @@ class ImportanceSampler:
     """Minibatches that draw row i with probability ``q_i ∝ scores[i]``, with replacement.
 
     Yields ``(rows, weights)`` with ``weights = 1 / (n q_i)``, so that ``(weights * losses).mean()`` is an
-    unbiased estimate of the mean loss.
+    unbiased estimate of the mean loss. The rows are on the CPU, and the weights on the device of the scores.
 
     Args:
         scores: One non-negative number per row, such as its Lipschitz constant. A row that scores 0 is
@@ -39,8 +39,8 @@ class ImportanceSampler:
         num_batches: int | None = None,
         generator: torch.Generator | None = None,
     ) -> None:
-        given = torch.as_tensor(scores).detach().cpu()
-        exact = given.double()
+        given = scores.detach() if isinstance(scores, Tensor) else torch.as_tensor(scores)
+        exact = given.cpu().double()
         if exact.dim() != 1 or not (exact.isfinite().all() and (exact >= 0).all() and exact.sum() > 0):
             raise ValueError("scores must hold one finite, non-negative number per row, not all zero")
         self._batch_size = options.count("batch_size", batch_size)
@@ -48,6 +48,7 @@ class ImportanceSampler:
         self._num_batches: int = wanted or math.ceil(len(exact) / batch_size)
         self._generator = generator
         self._cumulative = exact.cumsum(0)  # torch.multinomial stops at 2²⁴ rows
+        self._device = given.device
         dtype = given.dtype if given.is_floating_point() else torch.get_default_dtype()
         self._weights = (exact.mean() / exact).to(dtype)
 
@@ -56,6 +57,6 @@ class ImportanceSampler:
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         for _ in range(self._num_batches):
-            uniform = torch.rand(self._batch_size, dtype=torch.float64, generator=self._generator)
+            uniform = torch.rand(self._batch_size, dtype=torch.float64, generator=self._generator, device="cpu")
             rows = torch.searchsorted(self._cumulative, (1 - uniform) * self._cumulative[-1])
-            yield rows, self._weights[rows]
+            yield rows, self._weights[rows].to(self._device)

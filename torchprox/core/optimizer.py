@@ -102,12 +102,14 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def _forget(self) -> None:
         """Begin without what is found out, or told, during a run."""
+        self._preparing = [part for part in self._parts if type(part).prepare is not Part.prepare]
+        self._keeping = [part for part in self._parts if type(part).layout is not Part.layout]
         self._roster: Roster | None = None
         self._modules = Modules()
         self._held: dict[Tensor, Tensor] = {}
         self._cache: dict[str, Any] = {}
         self._wrapper: Any = None
-        self._callers_known = self._copies_gradients = self._warned = False
+        self._callers_known = self._scaler_has_called = self._copies_gradients = self._warned = False
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Lightning's wrapper is a subclass of what it wraps, and would otherwise keep a closure to itself."""
@@ -167,7 +169,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     profile_hook_step = staticmethod(calls.with_hooks_if_any)  # type: ignore[assignment]
 
     def _step(self, closure: Closure | None, **inputs: Any) -> Any:
-        needs_closure, had_grad_mode = self.needs_closure, torch.is_grad_enabled()
+        needs_closure, had_grad_mode = self._estimator.needs_closure(self.param_groups), torch.is_grad_enabled()
         torch.set_grad_enabled(False)
         try:
             if closure is None and calls.is_allocation_request(self):
@@ -188,7 +190,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         try:
             watch = modules.steps_to_watch or (step.restarted and needs_closure)
             with discovering(evaluator, self.model, self._params()) if watch else _STEADY:
-                for part in self._parts if step.params else ():
+                for part in self._preparing if step.params else ():
                     part.prepare(step)
                 if needs_closure and step.params:
                     self._estimator.evaluate(step)
@@ -215,13 +217,13 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def _check_call(self, closure: Closure | None, needs_closure: bool) -> None:
         calls.check(self, closure, needs_closure)
-        stale = closure is not None and calls.has_gradients(self)
-        if stale or not self._callers_known:
+        stale = needs_closure and calls.has_gradients(self)
+        if stale or not self._callers_known or (self._scaler_has_called and closure is not None):
             wrapper = frameworks.inspect_callers(type(self).__name__, needs_closure, closure is not None)
             self._wrapper, self._callers_known = wrapper and weakref.ref(wrapper), True
         if self._wrapper is not None:
             self._take_settings_from(self._wrapper())
-        if stale and needs_closure:
+        if stale:
             if not self._warned:
                 self._warned = True
                 warnings.warn(
@@ -281,7 +283,7 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def _layout(self, group: Group) -> Layout:
         layout: Layout = {}
-        for part in self._parts:
+        for part in self._keeping:
             layout.update(part.layout(group))
         return layout
 
@@ -291,6 +293,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     @property
     def _step_supports_amp_scaling(self) -> bool:
         """Makes ``GradScaler.step`` announce itself wherever it would be driving a closure."""
+        self._scaler_has_called = True
         return self.needs_closure or not calls.has_gradients(self)
 
     # ---- groups

@@ -75,8 +75,8 @@ class Roster:
         self.dtypes = list(map(vectors.working_dtype, self.params))
         self.narrow = [place for place, param in enumerate(self.params) if param.dtype in vectors.NARROW]
         self.sharded = any(map(shards.is_sharded, self.params))
-        self.devices = {param.device for param in self.params}
-        self.device_types = {device.type for device in self.devices} - {"meta"}
+        self.devices = {param.device for param in self.params if not (param.is_cpu or param.is_meta)}
+        self.device_types = {"cpu", *(device.type for device in self.devices)}
         self._cohorts: tuple[list[bool], list[Cohort]] = [], []
 
     def _fitted(self, param: Tensor, stored: State | None, layout: Layout) -> State:

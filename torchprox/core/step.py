@@ -66,6 +66,14 @@ class Step:
         """Name a vector for the rest of this step."""
         self.vectors[name] = vector
 
+    def gather(self, names: list[str], cohort: Cohort) -> dict[str, Vector]:
+        """A cohort's part of these vectors."""
+        found, everything = {}, len(cohort.indices) == len(self.params)
+        for name in names:
+            vector = self.vectors[name] if name in self.vectors else self.stored(name)
+            found[name] = vector if everything else cohort.pick(vector)
+        return found
+
     def stored(self, key: str) -> Vector:
         """A state vector as the last step left it."""
         tensors = map(itemgetter(key), self.states)

@@ -127,6 +127,8 @@ def scale_(target: Vector, factor: Number) -> None:
     if isinstance(factor, Tensor):
         for tensor in target:
             tensor.mul_(factor)
+    elif target[0].is_cpu:  # torch would make a tensor of the number for each of them
+        torch._foreach_mul_(target, target[0].new_full((), factor))
     else:
         torch._foreach_mul_(target, factor)
 
@@ -138,16 +140,6 @@ def shift_(target: Vector, amount: Number) -> None:
             tensor.add_(amount)
     else:
         torch._foreach_add_(target, amount)
-
-
-def divide_into_(target: Vector, numerator: Number) -> None:
-    """``target = numerator / target``."""
-    if target[0].is_cpu and not isinstance(numerator, Tensor):  # one pass, where the foreach form needs two
-        for tensor in target:
-            torch.div(numerator, tensor, out=tensor)
-    else:
-        torch._foreach_reciprocal_(target)
-        scale_(target, numerator)
 
 
 def add_(target: Vector, factor: Number, source: Vector) -> None:
@@ -265,7 +257,7 @@ def finite_with(tensors: Vector, result: object) -> tuple[bool, float | None]:
     for members in by_device.values():
         total += sum(torch.cat(members).tolist())
     # Finite entries can add up to infinity, so a bad total only prompts the exact test.
-    return total - total == 0 or all(tensor.isfinite().all() for tensor in tensors), number(result)
+    return total - total == 0 or all(tensor.isfinite().all() for tensor in tensors), None if result is None else number(result)
 
 
 def all_finite(tensors: Vector) -> bool:

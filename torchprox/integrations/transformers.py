@@ -44,19 +44,30 @@ class ClosureTrainer(Trainer):
                     losses.append(evaluate(model, dict(batch), num_items_in_batch))  # it may pop the labels
             return torch.stack(losses).sum()
 
-        if self.args.max_grad_norm and optimizer.param_groups[0]["max_grad_norm"] is None:
-            for group in optimizer.param_groups:
-                group["max_grad_norm"] = float(self.args.max_grad_norm)
-        loss = optimizer.step(closure)
+        own_limit = optimizer.param_groups[0]["max_grad_norm"]
+        try:
+            _clip_at(optimizer, own_limit or float(self.args.max_grad_norm or 0) or None)
+            loss = optimizer.step(closure)
+        finally:
+            _clip_at(optimizer, own_limit)
         _skip_next_step(self.optimizer)
         return loss
 
 
-def _skip_next_step(optimizer: Any) -> None:
-    """The Trainer goes on to call a bare ``step()``, and the step has been taken."""
+def _clip_at(optimizer: torch.optim.Optimizer, limit: float | None) -> None:
+    for group in optimizer.param_groups:
+        group["max_grad_norm"] = limit
+
+
+def _skip_next_step(wrapper: Any) -> None:
+    """The Trainer goes on to call a bare ``step()``, and the step has been taken.
+
+    That call goes through the wrapper, whose scheduler must see it, and ends just short of the optimizer.
+    """
+    optimizer: Any = require_optimizer(wrapper)
     own = vars(optimizer).get("step")
 
-    def skip() -> None:
+    def skip(*_: Any) -> None:
         del optimizer.step
         if own is not None:
             optimizer.step = own

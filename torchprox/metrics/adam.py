@@ -22,12 +22,27 @@ from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.prox.base import Number
 
+_MOMENTS = {False: ("exp_avg", "exp_avg_sq"), True: ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")}
 REACH = 2.0
 """In units of ``lr``: the furthest that a prox may move a weight in a step.
 
 A steady gradient moves a weight by at most ``lr``. So any reach above that can balance it and no more, which
 leaves the minimisers as they are.
 """
+
+
+def _steps(second: Vector, eps: Number, lr: Number) -> Vector:
+    """``lr / (√second + eps)``."""
+    if second[0].is_cpu and isinstance(eps, float):  # on some CPUs, torch's sqrt takes twice as long as rsqrt
+        steps, (floor, one, rate) = torch._foreach_rsqrt(second), second[0].new_tensor((eps, 1.0, lr)).unbind()
+        for step in steps:
+            torch.div(rate, torch.addcdiv(floor, one, step, out=step), out=step)
+    else:
+        steps = torch._foreach_sqrt(second)
+        vectors.shift_(list(steps), eps)
+        torch._foreach_reciprocal_(steps)
+        vectors.scale_(list(steps), lr)
+    return list(steps)
 
 
 @functools.cache
@@ -44,10 +59,7 @@ def _precondition(amsgrad: bool, paired: bool) -> Precondition:
             second = v["max_exp_avg_sq"]
         if paired:
             second = [t.reshape(-1, 2).mean(1).repeat_interleave(2).reshape(t.shape) for t in second]
-        steps = list(torch._foreach_sqrt(second))
-        vectors.shift_(steps, n["eps"])
-        vectors.divide_into_(steps, n["lr"])
-        return [(n["debias"], v["exp_avg"])], steps
+        return [(n["debias"], v["exp_avg"])], _steps(second, n["eps"], n["lr"])
 
     return adam
 
@@ -56,7 +68,7 @@ class Adam(Metric):
     """The step ``lr / (√v̂ + eps)`` along m̂, after decoupled weight decay."""
 
     def layout(self, group: Group) -> Layout:
-        return dict.fromkeys(_moments(group), torch.zeros_like)
+        return dict.fromkeys(_MOMENTS[group["amsgrad"]], torch.zeros_like)
 
     def check(self, group: Group) -> None:
         require_tensor_step(group)
@@ -75,12 +87,8 @@ class Adam(Metric):
         }
         decay = 1 - lr * group["weight_decay"] if group["weight_decay"] else None
         adam = _precondition(group["amsgrad"], cohort.is_complex and active_prox(group) is not None)
-        return Scaling(adam, numbers, _moments(group), diagonal=True, decay=decay, reach=REACH * lr)
+        return Scaling(adam, numbers, _MOMENTS[group["amsgrad"]], diagonal=True, decay=decay, reach=REACH * lr)
 
     def curvature(self, group: Group, state: State) -> Curvature | None:
-        second = shards.local(state[_moments(group)[-1]]).real
+        second = shards.local(state[_MOMENTS[group["amsgrad"]][-1]]).real
         return adam_curvature(second, group["betas"][1], state["step"], group["eps"])
-
-
-def _moments(group: Group) -> tuple[str, ...]:
-    return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq") if group["amsgrad"] else ("exp_avg", "exp_avg_sq")

@@ -56,7 +56,7 @@ class LBFGS(Scalar):
 
     def _begin_interval(self, step: Step, mean: Vector) -> None:
         step.keep("mean_iterate", mean)
-        step.keep("iterate_sum", [torch.zeros_like(x) for x in mean])
+        step.keep("iterate_sum", vectors.zeroed(list(map(torch.empty_like, mean)), writable=True))
         step.counters["interval_steps"] = 0
 
     def _add_pair(self, step: Step) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
@@ -37,7 +38,7 @@ class Mirrored(Scalar):
             )
 
     def solves(self, step: Step) -> bool:
-        return any(group["mirror"] is not None for group in step.groups)
+        return any(map(itemgetter("mirror"), step.groups))
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         if cohort.group["mirror"] is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -31,9 +32,13 @@ def soft_threshold_all(xs: list[Tensor], steps: float | list[Tensor], weight: fl
     """`soft_threshold` by ``weight · step`` on many tensors, in a few launches."""
     if isinstance(steps, list):  # the point of [x − threshold, x + threshold] that is nearest to zero
         upper = torch._foreach_add(xs, steps, alpha=weight)
-        torch._foreach_clamp_max_(upper, 0.0)
         torch._foreach_add_(xs, steps, alpha=-weight)
-        torch._foreach_maximum_(xs, upper)
+        if xs[0].is_cpu:  # one pass, where the foreach form needs two
+            for x, bound, zero in zip(xs, upper, itertools.repeat(xs[0].new_zeros(())), strict=False):
+                torch.clamp(zero, x, bound, out=x)
+        else:
+            torch._foreach_clamp_max_(upper, 0.0)
+            torch._foreach_maximum_(xs, upper)
     elif xs[0].is_cpu:
         for x in xs:
             _softshrink(x, steps * weight, out=x)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchprox import layers
 from torchprox.core import options
 from torchprox.core.distributed import shards
+from torchprox.core.distributed.ranks import find_wrappers
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
 from torchprox.core.parts import Group
 from torchprox.prox import GroupLasso, SparseGroupLasso
@@ -110,6 +112,13 @@ class DensityBudget(Engine):
             if role.form != "length" and not (units and (role.kind == "table" or role.last))
         }
 
+    @cached_property
+    def _is_alone(self) -> bool:
+        """Whether there are other ranks, and they train other parameters, as in a pipeline."""
+        params = [member.param for member in self._members.values()]
+        several = torch.distributed.is_available() and torch.distributed.is_initialized()
+        return several and not (any(map(shards.is_sharded, params)) or find_wrappers(params))
+
     def step(self) -> None:
         """Advance the schedule by one step."""
         self._follow_parameters()
@@ -123,6 +132,8 @@ class DensityBudget(Engine):
             everything = torch.ones_like(shards.local(param), dtype=torch.bool)
             cut.append(shards.wrap(~(self._members[key].keep if key in self._members else everything), param))
         state = {"format": FORMAT, "settings": dict(self._settings), "steps": self._steps, "cut": cut}
+        if self._is_alone:  # a distributed checkpoint would take all ranks' masks for copies of one
+            state["cut"] = {f"rank {torch.distributed.get_rank()}": cut}
         if self._automatic or any(member.joined != 0 for member in self._members.values()):
             state["history"] = self._history()
         return state
@@ -141,6 +152,8 @@ class DensityBudget(Engine):
             )
         self._follow_parameters()
         listed, cut = self._listed(), state_dict["cut"]
+        if isinstance(cut, Mapping):
+            cut = next(iter(cut.values()))
         saved, own = [tuple(mask.shape) for mask in cut], [tuple(param.shape) for param, _ in listed.values()]
         if saved != own:
             raise ValueError(f"the budget was saved for shapes {saved} and this one covers {own}")

@@ -162,8 +162,9 @@ class Engine(ABC):
             if member.allowed is not None:
                 member.keep &= member.allowed
             member.allowed = None
-        if self._automatic:
-            penalty.measure_scales(members)
+        scale = penalty.measure_scale(members) if self._automatic else 0.0
+        for member in members:
+            member.scale = scale
         if isinstance(self.optimizer, ProxOptimizer):
             self.optimizer.weights_edited()
 
@@ -178,13 +179,10 @@ class Engine(ABC):
         for number, group in enumerate(self.optimizer.param_groups):
             own = [member for member in members if member.group == number]
             if own and not optimizers.has_own_penalty(self.optimizer, group):
-                pace = (
-                    1.0
-                    if optimizers.is_adam(own[0].curvature, group)
-                    else self._pace * optimizers.noise_gain(group)
-                )
+                is_adam = own[0].curvature is not None and "betas" in group
+                length = float(group["lr"]) * (1.0 if is_adam else self._pace * optimizers.noise_gain(group))
                 with optimizers.precise_weights(self.optimizer, own) as weights:
-                    self._structure.pull(own, weights, penalty.EVERY * float(group["lr"]) * pace, strength)
+                    self._structure.pull(own, weights, penalty.EVERY * length * strength)
 
     def _cut(self, ramps: dict[Ramp, list[Covered]]) -> None:
         holding = self._settings.get("keep_zeros")

@@ -52,11 +52,6 @@ def noise_gain(group: Group) -> float:
     return ((1 + momentum) / max(1 - momentum, 0.01)) ** 0.5
 
 
-def is_adam(known: Curvature | None, group: Group) -> bool:
-    """Whether a steady gradient moves a weight by ``lr`` a step, so that nothing needs measuring."""
-    return known is not None and "betas" in group
-
-
 def had_gradient(optimizer: torch.optim.Optimizer, param: Tensor) -> bool:
     """In this step or, for ours, which may clear their gradients, in any."""
     return param.grad is not None or bool(optimizer.state.get(param, {}).get("used"))

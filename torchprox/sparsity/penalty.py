@@ -1,8 +1,12 @@
-"""An L1 penalty whose strength comes from the optimizer's own scale, so that there is no λ to choose."""
+"""An L1 penalty whose strength comes from the optimizer's own scale, so that there is no λ to choose.
+
+With s the curvature that a diagonal optimizer divides by, and s̄ its mean over the kept weights, a step pulls
+each weight towards zero by ``length · strength · min(s̄ / s, BOOST)``. That is the prox of ``strength · s̄ · |x|``
+in the optimizer's metric. ``length`` is how far a steady gradient of typical size would move a weight: ``lr``
+under Adam, and measured under any other optimizer.
+"""
 
 from __future__ import annotations
-
-import os
 
 import torch
 from torch import Tensor
@@ -13,16 +17,16 @@ from torchprox.core.update.blocks import blocks
 from torchprox.prox.separable import on_modulus, soft_threshold, soft_threshold_all
 from torchprox.sparsity.covered import Covered, block_limit
 
-K = lambda n, d: float(os.environ.get(n, d))
-EVERY = int(K("EVERY", 4))
+EVERY = 4
 """The steps whose pull is applied at once. It is far smaller than a step's own move, so little changes."""
+BOOST = 4.0
+"""The most by which a weight with small gradients is pulled harder. Unbounded, it erases a quiet layer."""
 SAMPLE = 4096
 """The entries of each tensor on which the length of a step is measured."""
 
 
 def strength(density: float) -> float:
-    """The pull on a typical weight, as a share of what a steady gradient of typical size would move it."""
-    return min(0.001 / density, 0.1) * K("RHO", 1)
+    return min(0.001 / density, 0.1)
 
 
 def sample(member: Covered) -> Tensor:
@@ -40,44 +44,37 @@ def measure_pace(before: dict[Covered, Tensor], rates: list[float]) -> float:
     return length / max(moved, 1)
 
 
-def measure_scales(members: list[Covered]) -> None:
-    """Note the typical curvature of the weights that are kept."""
-    known, sums = [member for member in members if member.curvature], []
-    for member in known:
-        assert member.curvature
-        own = member.weights.new_zeros(2, dtype=torch.float32)
-        for block in blocks({"x": [member.curvature.values], "keep": [member.keep]}, block_limit(members)):
-            values, keep = block["x"][0].float() ** member.curvature.power, block["keep"][0]
-            own += torch.stack([values.mul_(keep).sum(), keep.count_nonzero().float()])
-        sums.append(shards.total([own], [member.param]).tolist())
-    overall = sum(total for total, _ in sums) / max(sum(count for _, count in sums), 1)
-    for member, (total, count) in zip(known, sums, strict=True):
-        mix = K("MIX", 0)
-        member.scale = overall ** (1 - mix) * (total / max(count, 1)) ** mix
+def measure_scale(members: list[Covered]) -> float:
+    """s̄, or 0 if the optimizer is not diagonal."""
+    sums, params, limit = [], [], block_limit(members)
+    for member in members:
+        if (known := member.curvature) is not None:
+            sums.append(member.weights.new_zeros(2, dtype=torch.float32))
+            params.append(member.param)
+            for block in blocks({"x": [known.values], "keep": [member.keep]}, limit):
+                values, keep = block["x"][0].float() ** known.power, block["keep"][0]
+                sums[-1] += torch.stack([values.mul_(keep).sum(), keep.count_nonzero().float()])
+    total, count = shards.total(sums, params).tolist() if sums else (0.0, 1)
+    return total / max(count, 1)
 
 
-def pull(members: list[Covered], weights: list[Tensor], length: float, share: float) -> None:
-    """Soft-threshold by ``share`` of a step's ``length``; by more where the optimizer's steps are longer."""
-    for places in vectors.alike(weights):
-        scaled = [i for i in places if members[i].curvature and members[i].scale]
-        plain = [weights[i] for i in places if not (members[i].curvature and members[i].scale)]
-        if weights[places[0]].is_complex():
-            for i in places:
-                on_modulus(soft_threshold, weights[i], length * share)
+def pull(members: list[Covered], weights: list[Tensor], amount: float) -> None:
+    """Soft-threshold the members' ``weights``, a typical one by ``amount``."""
+    batches: dict[object, list[int]] = {}
+    for place, (member, x) in enumerate(zip(members, weights, strict=True)):
+        if x.is_complex():
+            on_modulus(soft_threshold, x, amount)
+        else:
+            power = member.curvature.power if member.curvature and member.scale else None
+            batches.setdefault((x.device, x.dtype, power, member.scale), []).append(place)
+    for places in batches.values():
+        first, named = members[places[0]], {"x": vectors.pick(weights, places)}
+        if first.curvature is None or not first.scale:
+            for block in blocks(named):
+                soft_threshold_all(block["x"], amount)
             continue
-        for block in blocks({"x": plain}) if plain else ():
-            soft_threshold_all(block["x"], length * share)
-        for i in scaled:
-            m = members[i]
-            t = (
-                (m.curvature.values**m.curvature.power)
-                .reciprocal_()
-                .mul_(share * m.scale)
-                .clamp_(max=min(1, share * K("CAP", 1e9)))
-                .mul_(length)
-            )
-            if K("CONC", 0):
-                x = weights[i].abs()
-                theta = K("CONC", 0) * x.sum() / m.keep.sum()
-                t *= theta / (theta + x)
-            soft_threshold_all([weights[i]], [t])
+        named["moments"] = [known.values for place in places if (known := members[place].curvature)]
+        for block in blocks(named):
+            inverse = torch._foreach_pow(block["moments"], -first.curvature.power)
+            torch._foreach_clamp_max_(inverse, min(BOOST / first.scale, torch.finfo(inverse[0].dtype).max))
+            soft_threshold_all(block["x"], list(inverse), amount * first.scale)

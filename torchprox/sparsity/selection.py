@@ -81,9 +81,10 @@ def _threshold(tensors: Sequence[Scored], count: int) -> tuple[int, int, int]:
             empty = shards.local(tensor.param).new_zeros(1 << bits, dtype=torch.int64)
             histogram, _ = sums.setdefault(shards.layout(tensor.param), (empty, tensor.param))
             for keys, _ in _keys(tensor):
-                keys >>= lowest
                 if lowest + bits < 31:
-                    keys = keys[keys >> bits == prefix] & ((1 << bits) - 1)
+                    first = prefix << (lowest + bits)
+                    keys = keys[(keys >= first) & (keys <= first + (1 << (lowest + bits)) - 1)] - first
+                keys = keys >> keys.new_full((), lowest)
                 histogram += torch.bincount(keys.reshape(-1), minlength=1 << bits).to(histogram.device)
         counts = shards.total(*map(list, zip(*sums.values(), strict=True))).cpu().flip(0)
         reached = counts.cumsum(0)

@@ -49,9 +49,9 @@ class Structure:
             ]
             keep_best(scored, max(count, sum(floors)))
 
-    def pull(self, members: list[Covered], weights: list[Tensor], length: float, share: float) -> None:
+    def pull(self, members: list[Covered], weights: list[Tensor], amount: float) -> None:
         """Apply the automatic penalty to the members' ``weights``; see `penalty.pull`."""
-        penalty.pull(members, weights, length, share)
+        penalty.pull(members, weights, amount)
 
     def _floors(self, members: list[Covered], count: int) -> list[int]:
         fewest = [self.fewest(member) for member in members]

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchprox.core.evaluation.buffers import SavedBuffers
 from torchprox.core.evaluation.generators import RandomState
-from torchprox.core.evaluation.gradients import GradientReader, StartAgain
+from torchprox.core.evaluation.gradients import GRAD, GradientReader, StartAgain
 from torchprox.core.evaluation.loss_scale import LossScale
 from torchprox.core.evaluation.modules import Modules
 from torchprox.core.evaluation.swap import Swap
@@ -97,7 +97,7 @@ class Evaluator(GradientReader):
     def accumulated(self) -> Vector:
         """The gradient as ``torch.optim`` reads it: whatever ``.grad`` holds, which stays there."""
         if self.closure is not None:
-            if not any(param.grad is not None for param in self.params):
+            if {type(None)}.issuperset(map(type, map(GRAD, self.params))):
                 self.on_failure.append(self.clear)
             self._call(self.closure, None, extra=False)
         gradient, self.has_batch = self.read(last=True)

@@ -16,7 +16,7 @@ from torchprox.core.hosts.internals import own_their_memory, version
 from torchprox.core.roster import Roster
 from torchprox.core.vectors import Vector
 
-_GRAD = attrgetter("grad")
+GRAD = attrgetter("grad")
 
 
 class StartAgain(Exception):
@@ -78,7 +78,7 @@ class GradientReader:
         Unless this is the last evaluation, a gradient is copied if a later backward might overwrite it.
         One that seems safe is only borrowed, and `check` makes sure that it was. To ``keep`` is to copy.
         """
-        grads: list[Any] = list(map(_GRAD, self.params))
+        grads: list[Any] = list(map(GRAD, self.params))
         safe = [last] * len(grads) if last or keep or self.copies else own_their_memory(grads)
         present, to_copy = [], []
         for place, (grad, dtype) in enumerate(zip(grads, self.roster.dtypes, strict=True)):

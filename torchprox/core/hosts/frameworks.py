@@ -72,6 +72,13 @@ def skips_batch(result: Any) -> bool:
     return any(result is None or _averaging(trainer) for trainer in trainers)
 
 
+def end_iteration(loader: Any) -> None:
+    """Accelerate's loader counts as the one being trained on until its end, which a pass may not reach."""
+    state = vars(loader).get("gradient_state") if hasattr(loader, "__dict__") else None
+    if state is not None and state.active_dataloader is loader:
+        loader.end()
+
+
 def _averaging(trainer: Any) -> bool:
     """Whether this is the last epoch of weight averaging, which only refreshes BatchNorm's statistics."""
     return bool(getattr(trainer.fit_loop, "_skip_backward", False))

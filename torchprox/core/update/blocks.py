@@ -15,13 +15,13 @@ Row = tuple[Tensor, ...]
 """One parameter's tensor from each vector."""
 
 
-def _flatten(tensors: Vector) -> Vector | None:
+def flatten(tensors: Vector) -> Vector | None:
     """Flat views in which equal positions correspond, or ``None`` if the layouts differ or have gaps."""
     if all(map(Tensor.is_contiguous, tensors)):
         return [tensor.view(-1).detach() for tensor in tensors]
     order = sorted(range(tensors[0].dim()), key=tensors[0].stride, reverse=True)
     permuted = [tensor.permute(order) for tensor in tensors]
-    return _flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
+    return flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
 
 
 def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[str, Vector]]:
@@ -35,7 +35,7 @@ def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[
     size = 0
     for tensors in zip(*named.values(), strict=True):
         numel = tensors[0].numel()
-        flat = _flatten(list(tensors)) if numel > limit else None
+        flat = flatten(list(tensors)) if numel > limit else None
         if flat is not None:
             for pieces in zip(*(tensor.split(limit) for tensor in flat), strict=True):
                 yield bundled(named, [pieces])

@@ -9,12 +9,14 @@ from __future__ import annotations
 import itertools
 import types
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.core.hosts import internals
+from torchprox.core.update.blocks import flatten
 from torchprox.core.update.direct import Code, DirectCall
 from torchprox.core.vectors import Vector
 
@@ -24,7 +26,7 @@ Body = Callable[[Tensor, list[Vector]], None]
 _serial = itertools.count()
 
 
-def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> DirectCall:
+def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> DirectCall | GuardedCall:
     """Compile ``body`` for ``count`` vectors of ``width`` tensors, or raise. Touches only made-up tensors."""
 
     def kernel(packed: Tensor, *tensors: Tensor) -> None:
@@ -46,19 +48,40 @@ def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> Dir
     # torch.compile caches per code object and allows few entries in each, so every kernel gets its own.
     own = kernel.__code__.replace(co_name=f"kernel_{next(_serial)}")
     function = types.FunctionType(own, globals(), closure=kernel.__closure__)
-    compile_watched(function, watch)(packed, *itertools.chain(*vectors))
-    if not calls:
+    guarded = compile_watched(function, watch) if like.is_cpu else torch.compile(function, fullgraph=True, dynamic=False)
+    guarded(packed, *itertools.chain(*vectors))
+    if like.is_cpu and not calls:
         raise RuntimeError("torch.compile is switched off")
 
-    direct = DirectCall(*calls[0], packed, vectors)
-    for shape in [(), (3, 7)]:
+    caller = DirectCall(*calls[0], packed, vectors) if like.is_cpu else GuardedCall(guarded, width)
+    for shape in [() if like.is_cpu else (2,), (3, 7)]:
         found, expected = (_sample(like, count, [shape] * width) for _ in range(2))
-        for call in direct.bind(packed, found):
+        for call in caller.bind(packed, found):
             call()
         body(packed, expected)
         if not all(map(torch.allclose, itertools.chain(*found), itertools.chain(*expected))):
             raise RuntimeError("the compiled code does not reproduce the update")
-    return direct
+    return caller
+
+
+class GuardedCall:
+    """The compiled function, called the ordinary way on flat views.
+
+    Called directly, an accelerator's code may copy a misaligned tensor and never write it back.
+    """
+
+    def __init__(self, function: Code, width: int) -> None:
+        self._function, self._width = function, width
+
+    def takes(self, vectors: list[Vector]) -> bool:
+        """Lengths of 0 and 1 would be compiled anew."""
+        return all(row[0].numel() > 1 and flatten(list(row)) for row in zip(*vectors, strict=True))
+
+    def bind(self, numbers: Tensor, vectors: list[Vector]) -> list[Callable[[], Any]]:
+        rows = [flatten(list(row)) or [] for row in zip(*vectors, strict=True)]
+        rows += [[numbers.new_ones(2) for _ in vectors] for _ in range(-len(rows) % self._width)]
+        parts = (zip(*rows[start : start + self._width], strict=True) for start in range(0, len(rows), self._width))
+        return [partial(self._function, numbers, *itertools.chain(*part)) for part in parts]
 
 
 def compile_watched(function: Code, watch: Callable[[Code], Code]) -> Code:

@@ -1,7 +1,7 @@
-"""Calling compiled code without ``torch.compile``'s guards and without flat views.
+"""Calling compiled CPU code without ``torch.compile``'s guards and without flat views.
 
-Those two cost more than a small model's whole update, and a guard that fails compiles again, with the
-weights half written. The code needs only addresses and lengths, so we check what makes those safe.
+Those two add a fifth to a fused step on ResNet-18, and a guard that fails compiles again, with the weights
+half written. The code needs only addresses and lengths, so we check what makes those safe.
 """
 
 from __future__ import annotations
@@ -21,9 +21,6 @@ from torchprox.core.vectors import Vector
 Code = Callable[..., Any]
 """What the compiler makes. It takes tensors and lengths, in an order of its own."""
 
-LONGEST = 2**31 - 1
-"""Code for an accelerator may count in 32 bits."""
-
 
 class DirectCall:
     """Compiled code, for any number of parameters.
@@ -42,7 +39,7 @@ class DirectCall:
         offered = [_name(each) for each in (numbers, *map(len, vectors[0]), *chain(*vectors))]
         self._pick = itemgetter(*(offered.index(_name(argument)) for argument in arguments))
         self._code, self._width = code, len(vectors[0])
-        self._kind = attrgetter("__class__", "dtype", "is_cpu" if numbers.is_cpu else "device")
+        self._kind = attrgetter("__class__", "dtype", "is_cpu")
         self._kinds = {self._kind(numbers), self._kind(torch.nn.Parameter(numbers))}
         self._padding = [[numbers.new_ones(2) for _ in vector] for vector in vectors]
 
@@ -52,7 +49,6 @@ class DirectCall:
         return (
             self._kinds.issuperset(map(self._kind, tensors))
             and list(map(Tensor.numel, tensors)) == lengths * len(vectors)
-            and max(lengths) <= LONGEST
             and (all(map(Tensor.is_contiguous, tensors)) or all(map(_one_format, zip(*vectors, strict=True))))
             and all(map(Tensor.data_ptr, tensors))  # autograd's symbolic zeros have no memory
             and not any(map(Tensor.is_neg, tensors))  # its lazy negations hold the opposite sign

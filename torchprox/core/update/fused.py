@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchprox.core.update import compiled
 from torchprox.core.update.blocks import Row, bundled
-from torchprox.core.update.direct import DirectCall
 from torchprox.core.update.kernel import Recipe, update
 from torchprox.core.vectors import Vector
 
@@ -20,7 +19,7 @@ WIDTH = 8
 """The most parameters per call. More would save call overhead, and cost compile time."""
 
 _TYPECODES = {torch.float32: "f", torch.float64: "d"}
-_kernels: dict[tuple[Any, ...], DirectCall | None] = {}
+_kernels: dict[tuple[Any, ...], Any] = {}
 _warned = False
 
 
@@ -48,7 +47,7 @@ def _plan(
     return kernel.bind(packed, list(bundled(named, taken).values())) if taken else [], bundled(named, rest)
 
 
-def _find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> DirectCall | None:
+def _find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]) -> Any:
     """The update's kernel, compiled on first use; ``None``, after one warning, if there can be none."""
     x = named["x"]
     width = min(WIDTH, 2 if len(x) <= 2 else 4 if len(x) <= 4 else WIDTH)
@@ -65,7 +64,7 @@ def _find_kernel(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, An
 
 def _compile(
     recipe: Recipe, names: tuple[str, ...], numbers: tuple[str, ...], width: int, like: Tensor
-) -> DirectCall:
+) -> Any:
     def body(packed: Tensor, vectors: list[Vector]) -> None:
         v = {name: vectors[index] for index, name in enumerate(names)}
         update(recipe, v, {name: packed[index] for index, name in enumerate(numbers)})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -17,6 +18,8 @@ from torchprox.core.update.interrupts import uninterrupted
 from torchprox.core.update.kernel import Recipe, update
 from torchprox.core.update.proximal import ProxPlan
 from torchprox.core.vectors import Vector
+
+_CAN_FAIL = attrgetter("prox.can_fail")
 
 
 def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> None:
@@ -36,7 +39,7 @@ def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> 
     updates = []
     for index, cohort in enumerate(cohorts):  # torch 2.6 cannot compile a step that has a strict zip here
         updates.append(_Update(step, cohort, estimates[index], metric.scaling(step, cohort), fused))
-    if any(each.prox.can_fail for each in updates):  # our own kernels cannot fail half-way
+    if any(map(_CAN_FAIL, updates)):  # our own kernels cannot fail half-way
         written = [tensor for each in updates for vector in each.written() for tensor in vector]
         step.evaluator.on_failure.append(partial(vectors.copy_, written, vectors.clone(written)))
         step.evaluator.save_random_state()
@@ -86,8 +89,8 @@ class _Update:
         terms = estimate.terms
         if first := estimate.store or ("x" if "x" in terms else None):
             terms = {first: 0.0, **terms}
-        names = dict.fromkeys(["x", *terms, *scaling.vectors] + ["previous"] * estimate.remember)
-        self.named = named = {name: cohort.pick(step[name]) for name in names}
+        names = ["x", *terms, *scaling.vectors] + ["previous"] * estimate.remember
+        self.named = named = step.gather(names, cohort)
         self.numbers = numbers = {**terms, **scaling.numbers, **prox.numbers}
         if estimate.inertia is not None:
             numbers["inertia"] = estimate.inertia
