@@ -19,7 +19,7 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
-    param_groups prox regularizer_value shrink solver sparsify stationarity to_sparse
+    load_into    param_groups prox regularizer_value shrink solver sparsify stationarity to_sparse
 """
 LAYERS = [
     {"layers", "moved"},

@@ -17,9 +17,8 @@ from torchprox.optim.spiderboost import SpiderBoost
 from torchprox.optim.svrg_plus import ProxSVRGPlus
 from torchprox.optim.vm_svrg import VMSVRG
 from torchprox.sparsity.budget import DensityBudget
-from torchprox.sparsity.export import to_sparse
+from torchprox.sparsity.export import load_into, shrink, to_sparse
 from torchprox.sparsity.groups import param_groups
-from torchprox.sparsity.shrinking import shrink
 from torchprox.sparsity.sparsify import sparsify
 
 __version__ = "0.1.0"
@@ -42,6 +41,7 @@ __all__ = [
     "full_pass",
     "is_reference_pass",
     "layer_density",
+    "load_into",
     "param_groups",
     "prox",
     "regularizer_value",

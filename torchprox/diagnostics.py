@@ -27,8 +27,8 @@ def density(model: nn.Module | Tensor | Iterable[Tensor]) -> float:
         >>> torchprox.density([torch.tensor([0.0, 2.0]), torch.zeros(2)])
         0.25
     """
-    if isinstance(model, nn.Module):  # `to_sparse` keeps its weights as buffers
-        sparse = [b for b in model.buffers() if b.layout != torch.strided]
+    if isinstance(model, nn.Module):
+        sparse = [buffer for buffer in model.buffers() if buffer.layout != torch.strided]
         model = [*(tensor for _, tensor in layers.as_used(model)), *sparse]
     tensors = [model] if isinstance(model, Tensor) else list(dict.fromkeys(model))
     entries = sum(tensor.numel() for tensor in tensors)

@@ -107,6 +107,9 @@ def as_used(model: nn.Module) -> Iterator[tuple[str, Tensor]]:
         param: (module, name) for module, name, param, role in _parameters(model) if role.form != "length"
     }
     for name, param in model.named_parameters():
+        if name.endswith("weight_values"):  # a layer that `to_sparse` made
+            yield name.removesuffix("_values"), model.get_submodule(name.rpartition(".")[0]).weight  # type: ignore[misc]
+            continue
         value: Tensor = param * masks[param] if param in masks else param
         if param in owners and parametrize.is_parametrized(*owners[param]):
             computed = evaluated(*owners[param])

@@ -15,6 +15,7 @@ _FOLDERS = {
     "core.hosts": "calls",
     "core.schedules": "drawn snapshots",
     "core.distributed": "ranks shards",
+    "sparsity.export": "shrinking",
     "experiments.config": "formulas methods plan schema toml",
     "experiments.training": "batches measures oracle problems ranks reference scales sparse",
     "experiments.output": "plots results resume storage tables",

@@ -73,7 +73,9 @@ def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(metho
             assert_identical(everything(loop), before)
             assert loop.scaler.get_scale() == 2.0**9
     assert loop.steps == 4
-    assert_near(loop.weights(), Loop(method, dtype=torch.float32, device=device, **options).run(4).weights(), 0.01)
+    assert_near(
+        loop.weights(), Loop(method, dtype=torch.float32, device=device, **options).run(4).weights(), 0.01
+    )
 
 
 @pytest.mark.parametrize("backward_first", [True, False])

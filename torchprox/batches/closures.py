@@ -147,8 +147,12 @@ def _independent(loader: Any) -> Any:
 
     One with persistent workers has a single iterator, and a framework's wrapper notes where its epoch stands.
     """
-    inner = {key: value for key, value in getattr(loader, "__dict__", {}).items() if isinstance(value, DataLoader)}
-    if not inner and (not isinstance(loader, DataLoader) or (type(loader) is DataLoader and not loader.persistent_workers)):
+    inner = {
+        key: value for key, value in getattr(loader, "__dict__", {}).items() if isinstance(value, DataLoader)
+    }
+    if not inner and (
+        not isinstance(loader, DataLoader) or (type(loader) is DataLoader and not loader.persistent_workers)
+    ):
         return loader
     twin = object.__new__(type(loader))
     vars(twin).update(vars(loader) | {key: _independent(value) for key, value in inner.items()})

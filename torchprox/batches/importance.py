@@ -57,6 +57,8 @@ class ImportanceSampler:
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
         for _ in range(self._num_batches):
-            uniform = torch.rand(self._batch_size, dtype=torch.float64, generator=self._generator, device="cpu")
+            uniform = torch.rand(
+                self._batch_size, dtype=torch.float64, generator=self._generator, device="cpu"
+            )
             rows = torch.searchsorted(self._cumulative, (1 - uniform) * self._cumulative[-1])
             yield rows, self._weights[rows].to(self._device)

@@ -169,7 +169,10 @@ class ProxOptimizer(torch.optim.Optimizer):
     profile_hook_step = staticmethod(calls.with_hooks_if_any)  # type: ignore[assignment]
 
     def _step(self, closure: Closure | None, **inputs: Any) -> Any:
-        needs_closure, had_grad_mode = self._estimator.needs_closure(self.param_groups), torch.is_grad_enabled()
+        needs_closure, had_grad_mode = (
+            self._estimator.needs_closure(self.param_groups),
+            torch.is_grad_enabled(),
+        )
         torch.set_grad_enabled(False)
         try:
             if closure is None and calls.is_allocation_request(self):

@@ -257,7 +257,9 @@ def finite_with(tensors: Vector, result: object) -> tuple[bool, float | None]:
     for members in by_device.values():
         total += sum(torch.cat(members).tolist())
     # Finite entries can add up to infinity, so a bad total only prompts the exact test.
-    return total - total == 0 or all(tensor.isfinite().all() for tensor in tensors), None if result is None else number(result)
+    return total - total == 0 or all(
+        tensor.isfinite().all() for tensor in tensors
+    ), None if result is None else number(result)
 
 
 def all_finite(tensors: Vector) -> bool:

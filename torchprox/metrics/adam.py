@@ -34,7 +34,10 @@ leaves the minimisers as they are.
 def _steps(second: Vector, eps: Number, lr: Number) -> Vector:
     """``lr / (√second + eps)``."""
     if second[0].is_cpu and isinstance(eps, float):  # on some CPUs, torch's sqrt takes twice as long as rsqrt
-        steps, (floor, one, rate) = torch._foreach_rsqrt(second), second[0].new_tensor((eps, 1.0, lr)).unbind()
+        steps, (floor, one, rate) = (
+            torch._foreach_rsqrt(second),
+            second[0].new_tensor((eps, 1.0, lr)).unbind(),
+        )
         for step in steps:
             torch.div(rate, torch.addcdiv(floor, one, step, out=step), out=step)
     else:
@@ -87,7 +90,9 @@ class Adam(Metric):
         }
         decay = 1 - lr * group["weight_decay"] if group["weight_decay"] else None
         adam = _precondition(group["amsgrad"], cohort.is_complex and active_prox(group) is not None)
-        return Scaling(adam, numbers, _MOMENTS[group["amsgrad"]], diagonal=True, decay=decay, reach=REACH * lr)
+        return Scaling(
+            adam, numbers, _MOMENTS[group["amsgrad"]], diagonal=True, decay=decay, reach=REACH * lr
+        )
 
     def curvature(self, group: Group, state: State) -> Curvature | None:
         second = shards.local(state[_MOMENTS[group["amsgrad"]][-1]]).real

@@ -14,10 +14,10 @@ from torchprox import layers
 from torchprox.core.distributed import shards
 from torchprox.core.hosts import calls
 from torchprox.core.optimizer import ProxOptimizer
-from torchprox.sparsity.covered import Covered, apply_masks
 from torchprox.sparsity.engine import Engine
 from torchprox.sparsity.record import Record
-from torchprox.sparsity.structures import Structure
+from torchprox.sparsity.selection.covered import Covered, apply_masks
+from torchprox.sparsity.selection.structures import Structure
 
 _attached: WeakKeyDictionary[torch.optim.Optimizer, WeakSet[Budget]] = WeakKeyDictionary()
 
@@ -85,13 +85,13 @@ class Budget(Engine):
         found = {}
         for param, role in layers.roles(self._model).items():
             key = layers.bare_name(role.name)
-            if role.kind != "weight" or role.form == "length" or param not in owned or key in self._excluded:
+            if role.kind == "vector" or role.form == "length" or param not in owned or key in self._excluded:
                 continue
             if torch.nn.parameter.is_lazy(param):
                 raise ValueError(
                     f"{role.name} has no shape yet; run one batch through the model before sparsify"
                 )
-            if role.form == "opaque" and param.requires_grad:
+            if role.form == "opaque" and role.kind == "weight" and param.requires_grad:
                 raise ValueError(
                     f"{role.name} is under a parametrization, so its zeros would not be the layer's. "
                     "Remove the parametrization, or pass the layer as exclude="
@@ -121,7 +121,7 @@ class Budget(Engine):
                 f"attention or recurrent weights that fit structure={self._settings['structure']!r} and are not "
                 "excluded. For other tensors, use DensityBudget(params=...)."
             )
-        self._check_density(members)
+        self._structure.check(members, self._settings["density"])
         unknown = {
             role.name: param.numel()
             for param, role in layers.roles(self._model).items()

@@ -17,7 +17,7 @@ from torchprox.core.optimizer import ProxOptimizer, require_optimizer
 from torchprox.core.parts import Group
 from torchprox.prox import GroupLasso, SparseGroupLasso
 from torchprox.sparsity.engine import RULES, Engine
-from torchprox.sparsity.structures import Slices, Structure
+from torchprox.sparsity.selection.structures import Slices, Structure
 
 FORMAT = 1
 _STRUCTURES = {"weights": Structure, "units": Slices}
@@ -92,7 +92,7 @@ class DensityBudget(Engine):
         }
         self._by_default = params is None
         self._follow_parameters()
-        self._check_density(list(self._members.values()))
+        self._structure.check(list(self._members.values()), density)
         self._inform_optimizer(self._ramps())
         if automatic:
             self.optimizer.register_step_pre_hook(lambda *_: self._before_step())

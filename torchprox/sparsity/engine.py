@@ -18,10 +18,11 @@ from torchprox.core.distributed import shards
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.layers import Role
 from torchprox.prox.builtin import Builtin
-from torchprox.sparsity import optimizers, penalty
-from torchprox.sparsity.covered import IDLE, Covered, apply_masks
-from torchprox.sparsity.schedule import Ramp, whole_count
-from torchprox.sparsity.structures import Structure
+from torchprox.sparsity import optimizers
+from torchprox.sparsity.schedule import Ramp
+from torchprox.sparsity.selection import penalty
+from torchprox.sparsity.selection.covered import IDLE, Covered, apply_masks
+from torchprox.sparsity.selection.structures import Structure
 
 RULES = {
     "density": options.positive_fraction,
@@ -110,18 +111,6 @@ class Engine(ABC):
                 )
         return Covered(param, role, group)
 
-    def _check_density(self, members: list[Covered]) -> None:
-        density = self._settings["density"]
-        for together in [[member] for member in members] if self._structure.uniform else [members]:
-            least = sum(map(self._structure.fewest, together))
-            entries = sum(member.param.numel() for member in together)
-            if whole_count(density, entries) < least:
-                who = together[0].role.name if self._structure.uniform else f"these {len(members)} layers"
-                raise ValueError(
-                    f"density={density!r} would empty a layer; at least {least} of the {entries} weights of "
-                    f"{who} must stay, a density of {least / entries:.3g}"
-                )
-
     # ---- a step
 
     def _before_step(self) -> None:
@@ -144,7 +133,7 @@ class Engine(ABC):
             if ramp.density < 1 and ramp.projects(self._steps):
                 self._project(members, ramp.share(self._steps))
             if self._automatic and ramp.penalises(self._steps) and self._steps % penalty.EVERY == 0:
-                self._penalise(members, penalty.strength(ramp.density))
+                self._penalise(members, self._structure.strength(ramp.density))
         self._cut(ramps)
         self._inform_optimizer(ramps)
 

@@ -12,7 +12,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Curvature, Group, adam_curvature
 from torchprox.prox.base import Operator
-from torchprox.sparsity.covered import Covered
+from torchprox.sparsity.selection.covered import Covered
 
 
 def curvature(optimizer: torch.optim.Optimizer, group: Group, param: Tensor) -> Curvature | None:

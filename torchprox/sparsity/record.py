@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.distributed import shards
-from torchprox.sparsity.covered import Covered
+from torchprox.sparsity.selection.covered import Covered
 
 FORMAT = 1
 SUPPORT = "sparsify_support"

@@ -13,7 +13,8 @@ from torchprox.core import options
 from torchprox.core.hosts.frameworks import unwrapped
 from torchprox.sparsity.attached import Budget
 from torchprox.sparsity.engine import RULES
-from torchprox.sparsity.structures import Pattern, Structure
+from torchprox.sparsity.selection.structures import Pattern, Structure
+from torchprox.sparsity.units.structure import Units
 
 
 def sparsify(
@@ -95,6 +96,13 @@ def sparsify(
         chosen, density = pattern, pattern.n / pattern.m
     elif structure == "weights":
         chosen = Structure(uniform)
+    elif structure == "units":
+        if example is None:
+            raise ValueError(
+                "structure='units' needs example=, one batch, to find which units belong together"
+            )
+        owned = {param for group in inner.param_groups for param in group["params"]}
+        chosen = Units(model, example, cost, uniform, owned - spared)
     else:
         raise ValueError(
             f"structure must be 'weights', 'units' or a pattern such as '2:4', got {structure!r}"

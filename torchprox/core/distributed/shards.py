@@ -133,13 +133,15 @@ def _indices(param: Any, dim: int) -> Tensor:
 
 def along(own: Tensor, param: Tensor, dim: int) -> Tensor:
     """One sum for each index along ``dim`` of the whole, from those of this rank's part."""
+    if not is_sharded(param):
+        return own
     placed = own.new_zeros(param.shape[dim]).index_copy_(0, _indices(param, dim).to(own.device), own)
     return _summed(placed, param)
 
 
 def spread(values: Tensor, param: Tensor, dim: int) -> Tensor:
-    """One CPU value for each index along ``dim`` of the whole, shaped to broadcast over this rank's part."""
-    own = values[_indices(param, dim)].to(local(param).device)
+    """One value for each index along ``dim`` of the whole, shaped to broadcast over this rank's part."""
+    own = (values[_indices(param, dim)] if is_sharded(param) else values).to(local(param).device)
     return own.view([len(own) if d == dim else 1 for d in range(param.dim())])
 
 

@@ -81,3 +81,8 @@ def mark_length_dynamic(tensor: Tensor) -> None:
 def inductor(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, Any]) -> Any:
     """``torch.compile``'s usual backend."""
     return torch._inductor.compile(graph, inputs, options)
+
+
+def uncompiled(module: nn.Module) -> nn.Module:
+    """The module that ``torch.compile`` wrapped, or the same one."""
+    return dict(module.named_children()).get("_orig_mod", module)

@@ -48,7 +48,11 @@ def build(body: Body, numbers: int, count: int, width: int, like: Tensor) -> Dir
     # torch.compile caches per code object and allows few entries in each, so every kernel gets its own.
     own = kernel.__code__.replace(co_name=f"kernel_{next(_serial)}")
     function = types.FunctionType(own, globals(), closure=kernel.__closure__)
-    guarded = compile_watched(function, watch) if like.is_cpu else torch.compile(function, fullgraph=True, dynamic=False)
+    guarded = (
+        compile_watched(function, watch)
+        if like.is_cpu
+        else torch.compile(function, fullgraph=True, dynamic=False)
+    )
     guarded(packed, *itertools.chain(*vectors))
     if like.is_cpu and not calls:
         raise RuntimeError("torch.compile is switched off")
@@ -80,7 +84,9 @@ class GuardedCall:
     def bind(self, numbers: Tensor, vectors: list[Vector]) -> list[Callable[[], Any]]:
         rows = [flatten(list(row)) or [] for row in zip(*vectors, strict=True)]
         rows += [[numbers.new_ones(2) for _ in vectors] for _ in range(-len(rows) % self._width)]
-        parts = (zip(*rows[start : start + self._width], strict=True) for start in range(0, len(rows), self._width))
+        parts = (
+            zip(*rows[start : start + self._width], strict=True) for start in range(0, len(rows), self._width)
+        )
         return [partial(self._function, numbers, *itertools.chain(*part)) for part in parts]
 
 

@@ -15,7 +15,7 @@ from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.update.blocks import blocks
 from torchprox.prox.separable import on_modulus, soft_threshold, soft_threshold_all
-from torchprox.sparsity.covered import Covered, block_limit
+from torchprox.sparsity.selection.covered import Covered, block_limit
 
 EVERY = 4
 """The steps whose pull is applied at once. It is far smaller than a step's own move, so little changes."""
@@ -23,10 +23,6 @@ BOOST = 4.0
 """The most by which a weight with small gradients is pulled harder. Unbounded, it erases a quiet layer."""
 SAMPLE = 4096
 """The entries of each tensor on which the length of a step is measured."""
-
-
-def strength(density: float) -> float:
-    return min(0.001 / density, 0.1)
 
 
 def sample(member: Covered) -> Tensor:

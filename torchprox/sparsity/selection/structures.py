@@ -11,13 +11,15 @@ from torch import Tensor
 from torchprox.core.distributed import shards
 from torchprox.layers import Role
 from torchprox.prox.slices import as_rows, write_rows
-from torchprox.sparsity import penalty
-from torchprox.sparsity.covered import Covered, block_limit
 from torchprox.sparsity.schedule import whole_count
-from torchprox.sparsity.selection import Scored, keep_best
+from torchprox.sparsity.selection import penalty
+from torchprox.sparsity.selection.covered import Covered, block_limit
+from torchprox.sparsity.selection.threshold import Scored, keep_best
 
 RESERVE = 0.25
 """The share of a budget that is split among the layers by their widths, so that none is starved."""
+SLICE_RESERVE = 0.75
+"""Of an even share of its slices, the part that a layer keeps whatever the others score."""
 
 
 class Structure:
@@ -28,7 +30,7 @@ class Structure:
 
     def fits(self, param: Tensor, role: Role) -> bool:
         """Whether the tensor can take this structure."""
-        return True
+        return role.kind == "weight"
 
     def fewest(self, member: Covered) -> int:
         """The entries without which the tensor would not be a layer."""
@@ -36,6 +38,21 @@ class Structure:
         return (
             member.param.shape[role.norm_dim] if role.form == "direction" and role.norm_dim is not None else 1
         )
+
+    def check(self, members: list[Covered], density: float) -> None:
+        """Raise ``ValueError`` if the members cannot reach this density."""
+        for together in [[member] for member in members] if self.uniform else [members]:
+            least, entries = sum(map(self.fewest, together)), sum(member.param.numel() for member in together)
+            if whole_count(density, entries) < least:
+                who = together[0].role.name if self.uniform else f"these {len(members)} layers"
+                raise ValueError(
+                    f"density={density!r} would empty a layer; at least {least} of the {entries} weights of "
+                    f"{who} must stay, a density of {least / entries:.3g}"
+                )
+
+    def strength(self, density: float) -> float:
+        """The automatic penalty's pull on a typical weight, as a share of a steady step."""
+        return min(0.001 / density, 0.1)
 
     def select(self, members: list[Covered], share: float) -> None:
         """Set the members' masks, so that they keep this share."""
@@ -99,6 +116,8 @@ class Pattern(Structure):
 
     def fits(self, param: Tensor, role: Role) -> bool:
         dim = role.input_dim
+        if role.kind != "weight":
+            return False
         if dim is None:
             raise ValueError(
                 f"cannot tell which axis of {role.name} holds the experts' inputs. Set is_transposed "
@@ -146,7 +165,3 @@ class Slices(Structure):
         kept = torch.tensor(keep, device="cpu").split([len(mean) for mean in means])
         for member, slices in zip(members, kept, strict=True):
             member.keep.copy_(shards.spread(slices, member.param, member.role.output_dim))
-
-
-SLICE_RESERVE = 0.75
-"""Of an even share of its slices, the part that a layer keeps whatever the others score."""

@@ -1,0 +1,163 @@
+"""A linear layer that stores and multiplies only its nonzero weights."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from torchprox import layers
+
+FORMAT = 1
+PACKED = ("weight_header", "weight_offsets", "weight_columns", "weight_values")
+"""The keys of a packed weight. The header holds the format and the dense shape; the rest are CSR, by output."""
+
+
+def _csr(
+    offsets: Tensor, columns: Tensor, values: Tensor, shape: tuple[int, int], check: bool = False
+) -> Tensor:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sparse .* (beta state|invariant checks)")
+        return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=check)
+
+
+def unpacked(state: Any, prefix: str, transposed: bool) -> Tensor:
+    """The dense weight that a state dict holds for a layer, in any of its forms."""
+    if f"{prefix}weight" in state:
+        return state[f"{prefix}weight"].to_dense()
+    if missing := [prefix + key for key in PACKED if prefix + key not in state]:
+        raise ValueError(f"the state dict lacks {', '.join(missing)}")
+    header, offsets, columns, values = (state[prefix + key] for key in PACKED)
+    version, outputs, inputs = header.tolist()
+    if version > FORMAT:
+        raise ValueError(
+            f"{prefix}weight has format {version} and this release reads up to {FORMAT}; upgrade torchprox"
+        )
+    try:
+        dense = _csr(offsets, columns, values.detach(), (outputs, inputs), check=True).to_dense()
+    except RuntimeError as error:
+        raise ValueError(f"the indices of {prefix}weight are damaged: {error}") from None
+    return dense.T if transposed else dense
+
+
+class SparseLinear(nn.Module):
+    """``nn.Linear``, or Transformers' ``Conv1D``, with a fixed support. It keeps the dense layer's hooks.
+
+    Args:
+        dense: The layer to stand in for.
+        layout: That of ``weight``, also in the state dict.
+        packed: Put plain index and value tensors in the state dict instead.
+
+    Attributes:
+        contiguous: If false, a batch's output is left transposed in memory, as the next such layer wants it.
+    """
+
+    weight_header: Tensor
+    weight_offsets: Tensor
+    weight_columns: Tensor
+    contiguous = True
+    _matrix: tuple[int, Tensor] | None = None
+
+    def __init__(self, dense: Any, layout: torch.layout = torch.sparse_csr, packed: bool = False) -> None:
+        super().__init__()
+        vars(self).update(
+            {key: value for key, value in vars(dense).items() if "forward" in key and "hook" in key}
+        )
+        self.layout, self.packed, self.transposed = layout, packed, layers.is_conv1d(dense)
+        self.weight_values = nn.Parameter(dense.weight.new_empty(0), requires_grad=False)
+        self.bias = None if dense.bias is None else nn.Parameter(dense.bias.detach(), requires_grad=False)
+        self._store(dense.weight.detach())
+
+    def _store(self, weight: Tensor) -> None:
+        weight = (weight.T if self.transposed else weight).to(self.weight_values)
+        self.out_features, self.in_features = weight.shape
+        nonzero, index = weight != 0, torch.int32 if weight.numel() < 2**31 else torch.int64
+        self.weight_values.data = weight[nonzero]
+        self.register_buffer("weight_header", torch.tensor([FORMAT, *weight.shape], device=weight.device))
+        self.register_buffer("weight_offsets", F.pad(nonzero.sum(1).cumsum(0), (1, 0)).to(index))
+        self.register_buffer("weight_columns", nonzero.nonzero()[:, 1].to(index))
+        self._matrix = None
+
+    def _as_csr(self) -> Tensor:
+        """It shares the values' memory, so it is made again only when that moves."""
+        values = self.weight_values
+        if self._matrix is None or self._matrix[0] != values.data_ptr():
+            shape = self.out_features, self.in_features
+            self._matrix = (
+                values.data_ptr(),
+                _csr(self.weight_offsets, self.weight_columns, values.detach(), shape),
+            )
+        return self._matrix[1]
+
+    @property
+    def weight(self) -> Tensor:
+        """The weight as a sparse tensor, of the dense layer's shape."""
+        if self.layout == torch.sparse_csr and not self.transposed:
+            return self._as_csr()
+        dense = self._as_csr().to_dense()
+        return (dense.T if self.transposed else dense).to_sparse(layout=self.layout)
+
+    def forward(self, x: Tensor) -> Tensor:
+        shape, values, bias = x.shape, self.weight_values, self.bias
+        if shape[-1] != self.in_features:
+            raise RuntimeError(
+                f"expected {self.in_features} input features, got a tensor of shape {tuple(shape)}"
+            )
+        kind = "cpu" if x.is_cpu else x.device.type
+        if torch.is_autocast_enabled(kind):
+            with torch.autocast(kind, enabled=False):
+                return SparseLinear.forward(self, x.to(values.dtype)).to(torch.get_autocast_dtype(kind))
+        traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        learning = torch.is_grad_enabled() and (values.requires_grad or x.requires_grad)
+        if not (traced or learning) and x.numel() == shape[-1] and x.dtype in (torch.float32, torch.float64):
+            y = torch.mv(self._as_csr(), x.reshape(-1))
+            return (y if bias is None else y.add_(bias)).view(*shape[:-1], -1)
+        # Each output is a weighted bag of the inputs' rows, once the batch runs along those rows.
+        rows = x.reshape(-1, shape[-1]).T.contiguous()
+        y = F.embedding_bag(
+            self.weight_columns,
+            rows,
+            self.weight_offsets,
+            mode="sum",
+            per_sample_weights=values,
+            include_last_offset=True,
+        )
+        y = (y if bias is None else y.add_(bias.unsqueeze(1))).T
+        return (y.contiguous() if self.contiguous else y).reshape(*shape[:-1], self.out_features)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        if not self.packed:
+            destination[f"{prefix}weight"] = self.weight
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        for key in () if self.packed else PACKED:
+            del destination[prefix + key]
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        """Take either form, with any support."""
+        if f"{prefix}weight" in state_dict or f"{prefix}weight_values" in state_dict:
+            weight = unpacked(state_dict, prefix, self.transposed)
+            own = (self.out_features, self.in_features)[:: -1 if self.transposed else 1]
+            if weight.shape != own:
+                raise ValueError(
+                    f"{prefix}weight has shape {tuple(weight.shape)}, and this layer has {own}; use load_into"
+                )
+            self._store(weight)
+            state_dict.pop(f"{prefix}weight", None)
+            state_dict.update({prefix + key: getattr(self, key) for key in PACKED})
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_matrix": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "layout" not in state:  # the first release's, which kept a sparse tensor and the bias as buffers
+            dense, old = nn.Module(), dict(self.named_buffers())
+            vars(dense).update(weight=old["weight"].to_dense(), bias=old.get("bias"))
+            SparseLinear.__init__(self, dense, old["weight"].layout)
+
+    def extra_repr(self) -> str:
+        return f"{self.in_features}, {self.out_features}, nonzeros={len(self.weight_values)}"

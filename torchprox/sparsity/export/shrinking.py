@@ -1,0 +1,90 @@
+"""Turning a model with dead units into a smaller dense one with the same outputs."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox import layers
+from torchprox.prox.slices import as_rows
+from torchprox.sparsity.export.copies import plain_copy
+from torchprox.sparsity.export.dead_units import DeadUnits
+from torchprox.sparsity.units import examples
+from torchprox.sparsity.units.graph import UnitGraph
+from torchprox.sparsity.units.removal import outputs_after, removable, sliced
+from torchprox.sparsity.units.resize import Resizing
+
+
+@torch.no_grad()
+def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
+    """A copy of ``model``, in eval mode, without the neurons, channels and heads that no longer do anything.
+
+    A unit goes if the weights that read it are all zero, or if its output no longer depends on the input, as
+    when its own weights or its BatchNorm scale are zero. What such a unit still emits is folded into the next
+    layer. Before a zero-padded convolution that is not a bias, so one dead channel stays to carry it for all.
+
+    The result is checked on the example and on a noisy copy of it. Dead units that cannot go, as under
+    LayerNorm, are named in a warning. Load the result's state dict with `load_into`.
+
+    Args:
+        model: Left unchanged. It may be compiled, or pruned by ``torch.nn.utils.prune``; the copy is neither.
+        example_inputs: A small batch: a tensor, a tuple of the arguments of ``forward``, or a dict of keywords.
+
+    Example:
+        >>> import torch, torchprox
+        >>> model = torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2))
+        >>> model[0].weight.data[2:] = 0
+        >>> torchprox.shrink(model, torch.randn(8, 4))[0]
+        Linear(in_features=4, out_features=2, bias=True)
+    """
+    small = plain_copy(model)
+    graph = UnitGraph(small, example_inputs)
+    units = DeadUnits(small, graph)
+    probes = [(example_inputs, False), (examples.scrambled(example_inputs), False)]
+    expected = [output for probe in probes for output in examples.run(small, *probe)]
+
+    def remove(removed: Tensor) -> Resizing:
+        values, biases = units.folded(removed)
+        return Resizing(small, sliced(graph, removed, values), biases)
+
+    def works(removed: Tensor) -> bool:
+        actual = outputs_after(small, remove(removed), probes)
+        return actual is not None and examples.agree(actual, expected)
+
+    removed = units.dead & removable(small, graph, units.dead, works)
+    if stuck := _stuck(small, graph, removed | units.needed):
+        warnings.warn(
+            f"the dead units of {', '.join(stuck)} stay: they are tied to live ones, pass through an operation "
+            "of fixed width, or cannot go without changing the outputs",
+            stacklevel=3,
+        )
+    remove(removed)
+    return small
+
+
+def _stuck(model: nn.Module, graph: UnitGraph, settled: Tensor) -> list[str]:
+    """The layers that keep a unit whose weights, or whose readers' weights, are all zero."""
+    unread, read = graph.of([]), graph.of([])
+    for weight, dim in graph.reads:
+        used = as_rows(weight, dim).any(1).cpu()
+        unread[graph.units[weight, dim][~used]] = True
+        read[graph.units[weight, dim][used]] = True
+    names = {}
+    for param, role in layers.roles(model).items():
+        if role.kind == "weight" and param.numel():
+            stays = (
+                ~as_rows(
+                    param.flatten(0, 1) if role.stacked else param, 0 if role.stacked else role.output_dim
+                )
+                .any(1)
+                .cpu()
+            )
+            if (units := graph.units.get((param, role.output_dim))) is not None:
+                readers_ignore = unread[units] & (~read[units] | (len(units.unique()) == 1))
+                stays = (stays | readers_ignore) & ~(settled | graph.is_output)[units]
+            if stays.any():
+                names[role.name.rpartition(".")[0] or role.name] = None
+    return list(names)

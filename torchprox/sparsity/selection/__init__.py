@@ -1,0 +1,1 @@
+"""Scoring weights, choosing which to keep, and pulling the rest towards zero."""

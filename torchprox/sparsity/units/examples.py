@@ -1,0 +1,95 @@
+"""Running a model on an example batch, without leaving a trace in it."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox.core.evaluation.buffers import SavedBuffers
+from torchprox.core.evaluation.generators import RandomState
+
+CACHES = ("past_key_values", "cache_params")
+"""Outputs that only feed the model itself again, and so may change shape."""
+
+
+def tensors_in(value: Any) -> Iterator[Tensor]:
+    if dataclasses.is_dataclass(value) and not isinstance(value, Mapping | type):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        value = [item for key, item in value.items() if key not in CACHES]
+    if isinstance(value, Tensor):
+        yield value
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from tensors_in(item)
+
+
+def mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
+    """``value`` with the function applied to each tensor in it."""
+    if isinstance(value, Mapping):
+        return {key: mapped(function, item) for key, item in value.items()}
+    if type(value) in (tuple, list):
+        return type(value)(mapped(function, item) for item in value)
+    return function(value) if isinstance(value, Tensor) else value
+
+
+def scrambled(example: Any) -> Any:
+    """Another batch of the same form."""
+    generator = torch.Generator().manual_seed(0)
+
+    def noisy(x: Tensor) -> Tensor:
+        return (
+            x + torch.randn(x.shape, generator=generator, device="cpu").to(x) if x.is_floating_point() else x
+        )
+
+    return mapped(noisy, example)
+
+
+@torch.no_grad()
+def run(model: nn.Module, example: Any, training: bool = False, within: Any = None) -> list[Tensor]:
+    """The output tensors, from a forward pass inside the context ``within``.
+
+    Normalisation keeps to its running statistics even when ``training``. Every call draws the same numbers.
+    """
+    modes, buffers = [(module, module.training) for module in model.modules()], SavedBuffers()
+    random_state = RandomState({param.device for param in model.parameters()})
+    buffers.add(model.modules())
+    example = mapped(Tensor.clone, example)  # the model may work in place
+    try:
+        for module, _ in modes:
+            module.training = training and not hasattr(module, "running_mean")
+        eager = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+        with eager, within or nullcontext():
+            if isinstance(example, Mapping):
+                result = model(**example)
+            else:
+                result = model(*example) if isinstance(example, tuple | list) else model(example)
+        return list(tensors_in(result))
+    finally:
+        buffers.restore()
+        random_state.restore()
+        for module, mode in modes:
+            module.training = mode
+
+
+def agree(actual: list[Tensor], expected: list[Tensor]) -> bool:
+    """Whether outputs are equal but for rounding. Infinities, and the huge numbers of masks, set no scale."""
+    if [each.shape for each in actual] != [each.shape for each in expected]:
+        return False
+    for new, old in zip(actual, expected, strict=True):
+        if not (old.is_floating_point() and old.numel()):
+            if not torch.equal(new, old):
+                return False
+            continue
+        sizes, eps = old.abs().float().nan_to_num(0.0, 0.0).flatten(), torch.finfo(old.dtype).eps
+        typical = sizes[sizes > 0].quantile(0.25) if 0 < sizes.count_nonzero() < 1 << 24 else sizes.median()
+        scale, factor = float(torch.minimum(sizes.max(), 100 * typical)), 8 if eps > 1e-4 else 256
+        if not torch.allclose(new, old, rtol=factor * eps, atol=factor * eps * scale, equal_nan=True):
+            return False
+    return True

@@ -1,0 +1,94 @@
+"""A model's units: which rows, columns and entries of its tensors can only go together."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox.sparsity.units import examples
+from torchprox.sparsity.units.labels import Axis, Ledger, components
+from torchprox.sparsity.units.rules import rule_for
+from torchprox.sparsity.units.tracer import Tracer
+
+
+class UnitGraph:
+    """Found by tracing the example in eval mode, and in training mode for branches that only run there.
+
+    Attributes:
+        units: For each axis, the unit of each index.
+        makes: The axes of layers' outputs; ``reads`` has those of their inputs.
+        free: For each unit, whether a layer reads it and nothing pins it.
+        is_output: For each unit, whether it reaches the model's outputs.
+        work: Multiplications, each with the units of the axes that they are proportional to.
+        modes: The values of ``training`` in which the example runs.
+    """
+
+    def __init__(self, model: nn.Module, example: Any) -> None:
+        ledger, self.modes = Ledger(), [False]
+        self._trace(model, example, ledger, training=False)
+        with suppress(Exception):  # training may need targets that the example does not have
+            examples.run(model, example, training=True)
+            self.modes.append(True)
+        if True in self.modes:
+            self._trace(model, example, ledger, training=True)
+        self.makes, self.reads = list(ledger.makes), ledger.reads
+
+        is_layer = _marked(ledger.count, [ledger.axes[axis] for axis in (*self.makes, *self.reads)])
+        pairs = torch.cat([torch.zeros(2, 0, dtype=torch.int64, device="cpu"), *ledger.joins], 1)
+        pins = [*ledger.pins, pairs[:, pairs.amin(0) == 0].flatten()]
+        pins += [slots for (tensor, _), slots in ledger.axes.items() if tensor in ledger.pinned_tensors]
+        root = _roots(pairs[:, pairs.amin(0) > 0], is_layer)
+        numbers, unit = root.unique(return_inverse=True)
+        self.count = len(numbers)
+        self.units: dict[Axis, Tensor] = {axis: unit[slots] for axis, slots in ledger.axes.items()}
+        self.is_output = _marked(self.count, [unit[slots] for slots in ledger.outputs])
+        is_read = _marked(self.count, [self.units[axis] for axis in self.reads])
+        self.free = is_read & ~self.is_output & ~_marked(self.count, [unit[slots] for slots in pins])
+        self.work = [(amount, [unit[each] for each in slots]) for amount, slots in ledger.work]
+        for axis in self.makes:  # a layer that is one unit, as under LayerNorm, has none to spare
+            if len(self.units[axis].unique()) == 1:
+                self.free[self.units[axis]] = False
+
+    @staticmethod
+    def _trace(model: nn.Module, example: Any, ledger: Ledger, training: bool) -> None:
+        tracer = Tracer(model, ledger, rule_for, training)
+        outputs = examples.run(model, example, training, within=tracer)
+        if not outputs:
+            raise ValueError(
+                "the model's output holds no tensor; return one, or a tuple, list or dict of them"
+            )
+        ledger.outputs += [tracer.label(output).slots.flatten() for output in outputs]
+
+    def of(self, axes: list[Axis]) -> Tensor:
+        """For each unit, whether it is on one of these axes."""
+        return _marked(self.count, [self.units[axis] for axis in axes])
+
+    def spare_one(self, removed: Tensor) -> Tensor:
+        """The same units, but for one of each layer that would be left with none."""
+        removed = removed.clone()
+        for axis in self.makes:
+            if removed[self.units[axis]].all():
+                removed[self.units[axis][0]] = False
+        return removed
+
+
+def _marked(count: int, indices: list[Tensor]) -> Tensor:
+    marks = torch.zeros(count, dtype=torch.bool, device="cpu")
+    for each in indices:
+        marks[each] = True
+    return marks
+
+
+def _roots(pairs: Tensor, is_layer: Tensor) -> Tensor:
+    """Each slot's unit. A vector's entry that serves several units, as a norm shared by heads does, joins none."""
+    alike = is_layer[pairs[0]] == is_layer[pairs[1]]
+    root = components(len(is_layer), pairs[:, alike])
+    across = pairs[:, ~alike]
+    vector, layer = root[torch.where(is_layer[across[0]], across.flip(0), across)]
+    lowest, highest = (
+        root.scatter_reduce(0, vector, layer, end, include_self=False) for end in ("amin", "amax")
+    )
+    return torch.where(lowest == highest, lowest, root)[root]

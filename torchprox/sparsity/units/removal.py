@@ -1,0 +1,82 @@
+"""Taking units out of a model, and finding by trial which layers allow it."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from torchprox.sparsity.units import examples
+from torchprox.sparsity.units.graph import UnitGraph
+from torchprox.sparsity.units.labels import Axis
+from torchprox.sparsity.units.resize import Resizing
+
+SECONDS_BEFORE_BAR = 2.0
+TRIES = 3
+"""After this many layers in one place of a repeated block have failed, and none passed, the rest are not tried."""
+
+
+def sliced(graph: UnitGraph, removed: Tensor, values: Mapping[Tensor, Tensor] = {}) -> dict[Tensor, Tensor]:
+    """Each affected tensor without the removed units, starting from its entry in ``values`` if it has one."""
+    result = dict(values)
+    for (tensor, dim), units in graph.units.items():
+        if removed[units].any():
+            kept = (~removed[units]).nonzero().flatten().to(tensor.device)
+            part = result.get(tensor, tensor).detach().index_select(dim, kept)
+            last = tensor.dim() == 4 and not tensor.is_contiguous()
+            result[tensor] = part.contiguous(memory_format=torch.channels_last) if last else part
+    return result
+
+
+def outputs_after(model: nn.Module, change: Resizing, probes: list[tuple[Any, bool]]) -> list[Tensor] | None:
+    """The outputs for each ``(example, training)``, or ``None`` if the model fails. Undoes the change."""
+    try:
+        return [output for probe in probes for output in examples.run(model, *probe)]
+    except (RuntimeError, AssertionError, IndexError, ValueError):  # forward has a width written into it
+        return None
+    finally:
+        change.undo()
+
+
+def removable(model: nn.Module, graph: UnitGraph, wanted: Tensor, works: Callable[[Tensor], bool]) -> Tensor:
+    """For each unit, whether its layers pass the trial ``works`` of removing their ``wanted`` units.
+
+    All layers are tried at once. Only if that fails are they halved, with like layers kept together.
+    """
+    names = {param: re.sub(r"\d+", "", name) for name, param in model.named_parameters()}
+    axes = sorted((a for a in graph.makes if wanted[graph.units[a]].any()), key=lambda a: names.get(a[0], ""))
+    passed, refused = graph.of([]), graph.of([])
+    failures = Counter[str]()
+
+    def attempt(part: list[Axis]) -> None:
+        kinds = {names.get(weight, "") for weight, _ in part}
+        units = graph.of(part) & ~refused
+        if all(failures[kind] >= TRIES and re.search(r"\w\.\w", kind) for kind in kinds):
+            refused.logical_or_(units & ~passed)
+        elif not (units & wanted & ~passed).any() or works((passed | units) & wanted):
+            passed.logical_or_(units)
+            failures.subtract(dict.fromkeys(kinds, len(axes)))
+        elif len(part) == 1:
+            refused.logical_or_(units & ~passed)
+            failures.update(kinds)
+        else:
+            attempt(part[: len(part) // 2])
+            attempt(part[len(part) // 2 :])
+            return
+        bar.update(len(part))
+
+    with tqdm(
+        total=len(axes),
+        desc="trying removals",
+        unit="layer",
+        leave=False,
+        delay=SECONDS_BEFORE_BAR,
+        disable=None,
+    ) as bar:
+        attempt(axes)
+    return passed
