@@ -26,6 +26,7 @@ MOVED = {
     for name in names.split()
 } | {
     "torchprox.core.randomness": "torchprox.core.evaluation.generators",
+    "torchprox.metrics.step_cap": "torchprox.metrics.safeguard",
     "torchprox.core.state": "torchprox.core.roster",
     "torchprox.core.surroundings": "torchprox.moved",
 }

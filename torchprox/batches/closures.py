@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
@@ -84,6 +85,22 @@ class FullPass:
     max_samples: int | None
     progress: bool | None
     rows: Callable[[Any], float] | None
+
+    def sizes(self) -> tuple[int, int]:
+        """The batches in a pass and the rows in a batch, each 0 if the loader does not tell."""
+        loader: Any = self.loader
+        try:
+            batches = len(loader)
+        except TypeError:
+            batches = 0
+        sampler = getattr(loader, "batch_sampler", None)
+        sources = loader, sampler, getattr(sampler, "batch_sampler", None)
+        rows = next(filter(None, (getattr(source, "batch_size", None) for source in sources)), 0)
+        if not rows and batches and isinstance(loader, Sequence):
+            rows = int((self.rows or count_rows)(loader[0]))
+        if self.max_samples is not None and rows:
+            batches = min(batches or self.max_samples, math.ceil(self.max_samples / rows))
+        return batches, rows
 
     def __call__(self) -> Tensor:
         generator, evaluator = getattr(self.loader, "generator", None), running.get()

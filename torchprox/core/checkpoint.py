@@ -107,10 +107,10 @@ def _check_identity(saved: Group, own: Group, identity: tuple[str, ...]) -> None
             f"the checkpoint has format {version} and this release reads up to {FORMAT}; upgrade torchprox"
         )
     for key in ("method", *identity):
-        if saved.get(key) != own[key]:
+        if saved.get(key) != own.get(key):
             raise ValueError(
                 f"the checkpoint was written with {key} {saved.get(key)!r}, and this optimizer has "
-                f"{key} {own[key]!r}; load it into the same method"
+                f"{key} {own.get(key)!r}; load it into the same method"
             )
 
 

@@ -95,15 +95,25 @@ class ProxOptimizer(torch.optim.Optimizer):
             setattr(self, name, rule(name, closure))
         self._estimator, self._metric = estimator, metric
         self._parts = [*before, estimator, metric, drawn or DrawnIterate()]
-        self._counters = {"step": 0} | {k: v for part in self._parts for k, v in part.counters.items()}
+        self._counters = self._counters_for(defaults)
         self._roles: dict[tuple[int, int], layers.Role] = {}
         self._forget()
         super().__init__(params, defaults)
 
+    def _counters_for(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The counters that go with these settings, and their first values."""
+        counters = {"step": 0}
+        for part in self._parts:
+            optional = part.optional_counters
+            counters |= part.counters | (optional if next(iter(optional), None) in settings else {})
+        return counters
+
     def _forget(self) -> None:
         """Begin without what is found out, or told, during a run."""
-        self._preparing = [part for part in self._parts if type(part).prepare is not Part.prepare]
-        self._keeping = [part for part in self._parts if type(part).layout is not Part.layout]
+        self._preparing, self._observing, self._keeping = (
+            [part for part in self._parts if getattr(type(part), name) is not getattr(Part, name)]
+            for name in ("prepare", "observe", "layout")
+        )
         self._roster: Roster | None = None
         self._modules = Modules()
         self._held: dict[Tensor, Tensor] = {}
@@ -120,6 +130,12 @@ class ProxOptimizer(torch.optim.Optimizer):
     def needs_closure(self) -> bool:
         """Whether `step` must be given a closure."""
         return self._estimator.needs_closure(self.param_groups)
+
+    @property
+    def step_size(self) -> float:
+        """The first group's ``lr``, times the automatic step size if ``lr`` was left out (0 until the first step)."""
+        group = self.param_groups[0]
+        return float(group["lr"] * group.get("automatic_step", 1.0))
 
     def step(self, closure: Closure | None = None) -> Any:
         """Take one step, and return what ``closure`` returned at the current point."""
@@ -162,7 +178,8 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def weights_edited(self) -> None:
         """Hear that something other than a step has changed the weights."""
-        self._metric.weights_edited(self.param_groups)
+        for part in self._parts:
+            part.weights_edited(self.param_groups)
 
     # ---- the step
 
@@ -199,8 +216,10 @@ class ProxOptimizer(torch.optim.Optimizer):
                     self._estimator.evaluate(step)
                 else:
                     step["grad"] = evaluator.accumulated()
-            evaluator.check(read_loss=self._metric.reads_loss)
+            evaluator.check()
             if evaluator.has_batch:
+                for part in self._observing:
+                    part.observe(step)
                 take_step(step, self._estimator, self._metric, self.fused)
         except BaseException as error:
             skipped = isinstance(error, Overflow)
@@ -306,7 +325,7 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Add a group, or refuse it whole. Mid-run it starts cleanly and a new snapshot is taken."""
-        common = self.param_groups[0] if self.param_groups else {**self.defaults, **self._counters}
+        common = self.param_groups[0] if self.param_groups else {**self._counters, **self.defaults}
         group = groups.adopt(
             param_group, common, options.COMMON_RULES | self._common_rules, self._closure_names
         )
@@ -366,14 +385,20 @@ class ProxOptimizer(torch.optim.Optimizer):
         def read(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
             """torch would cast the state to the weights' dtype, so it is given nothing to load."""
             loaded.extend(checkpoint.restore(saved, own, self._identity, self._check_group, self._layout))
+            loaded.append(saved["param_groups"][0])
             return {"state": {}, "param_groups": [{"params": [0] * len(group["params"])} for group in own]}
 
         def install(_: torch.optim.Optimizer) -> None:
-            self.param_groups = own
+            self.param_groups, saved_settings = own, loaded[2]
             for group, values in zip(own, loaded[0], strict=True):
+                for name in self._counters.keys() - self._counters_for(saved_settings).keys():
+                    del group[name], values[name]  # the checkpoint decides what is automatic
                 group.update(values)
                 groups.drop_absent_momentum(group)
             self.state.update(loaded[1])
+            self._counters = self._counters_for(saved_settings)
+            for name in {next(iter(part.optional_counters), "") for part in self._parts} - self._counters.keys():
+                self.defaults.pop(name, None)
             self._roster, self._cache, self._callers_known = None, {}, False
 
         with (

@@ -22,6 +22,8 @@ class Part:
 
     counters: ClassVar[dict[str, Any]] = {}
     """Plain values shared by all groups, with their first values; read and set in ``step.counters``."""
+    optional_counters: ClassVar[dict[str, Any]] = {}
+    """Counters that are there, and saved, only if the method's settings hold the first of them."""
     group_counters: ClassVar[dict[str, Any]] = {}
     """Plain values that each group has its own of; set with ``step.record``."""
 
@@ -34,6 +36,12 @@ class Part:
 
     def prepare(self, step: Step) -> None:
         """Do what comes before the minibatch is evaluated, such as taking a snapshot."""
+
+    def observe(self, step: Step) -> None:
+        """Look at the minibatch's results before the update."""
+
+    def weights_edited(self, groups: list[Group]) -> None:
+        """Hear that something other than a step has changed the weights."""
 
 
 @dataclass(slots=True)
@@ -132,14 +140,8 @@ def adam_curvature(second_moment: Tensor, beta2: Number, steps: Number, eps: flo
 class Metric(Part, ABC):
     """Chooses the step sizes, in which the prox is also taken."""
 
-    reads_loss: ClassVar[bool] = False
-    """Whether `observe` wants ``step.evaluator.loss_value``."""
-
     @abstractmethod
     def scaling(self, step: Step, cohort: Cohort) -> Scaling: ...
-
-    def observe(self, step: Step) -> None:
-        """Look at the minibatch's results before the update."""
 
     def solves(self, step: Step) -> bool:
         """Whether this step is not elementwise, so that `solve` must run."""
@@ -148,9 +150,6 @@ class Metric(Part, ABC):
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
         """Compute ``step["solution"]`` from ``step["x"]`` and the estimate, ``step["estimate"]``."""
         raise NotImplementedError
-
-    def weights_edited(self, groups: list[Group]) -> None:
-        """Hear that something other than a step has changed the weights."""
 
     def relative_steps(self, group: Group, state: State) -> Tensor | None:
         """A parameter's current step sizes as multiples of ``lr``, if they differ between coordinates."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from operator import itemgetter
 from typing import Any
 
@@ -33,11 +34,14 @@ class Step:
         inputs: The closures, and the extra arguments of ``step``.
         restarted: Whether the set of trainable parameters has changed, which outdates any snapshot.
         at_snapshot: Whether x is the snapshot, taken in this step. Then ``snapshot_loss`` is its loss.
+        moved: Whether the step starts from another point than the weights.
+        step_size: The automatic step size, which multiplies ``lr``. No step should exceed ``longest_step``.
         held: The supports outside which a density budget holds parameters at zero.
         cache: Room for what a part can rebuild at any time. Never saved, and not rolled back.
     """
 
-    committed = at_snapshot = _moved = False
+    committed = at_snapshot = moved = False
+    step_size, longest_step = 1.0, math.inf
     snapshot_loss: Any = None
 
     def __init__(self, optimizer: Any, roster: Roster, evaluator: Evaluator, inputs: dict[str, Any]) -> None:
@@ -97,7 +101,7 @@ class Step:
 
     def move(self, point: Vector) -> None:
         """Take the step from ``point`` in place of the current weights."""
-        self.vectors["x"], self._moved = vectors.clone(point), True
+        self.vectors["x"], self.moved = vectors.clone(point), True
 
     def draw(self, purpose: str) -> float:
         """A uniform number in [0, 1), equal on all ranks and on a retry."""
@@ -108,7 +112,7 @@ class Step:
 
     def evaluate(self, name: str, at: str = "x", *, extra: bool = False) -> None:
         """Put the minibatch gradient at the point ``at`` under ``name``. The last call is not ``extra``."""
-        self.vectors[name] = self.evaluator.minibatch(self[at] if at != "x" or self._moved else None, extra)
+        self.vectors[name] = self.evaluator.minibatch(self[at] if at != "x" or self.moved else None, extra)
 
     def evaluate_other(self, name: str, at: str = "x", closure: Closure | None = None) -> Vector:
         """The gradient of the input ``name``, or of a ``closure`` that wraps it."""
@@ -117,7 +121,7 @@ class Step:
                 f"this step needs {name}, which is None; set optimizer.{name} first. "
                 "(Pickling and deepcopy leave closures out.)"
             )
-        point = self[at] if at != "x" or self._moved else None
+        point = self[at] if at != "x" or self.moved else None
         return self.evaluator.fresh(closure or self.inputs[name], name, point)
 
     def commit(self) -> None:
@@ -129,7 +133,7 @@ class Step:
         for state, received in zip(self.states, self.evaluator.received, strict=True):
             state["used"] |= received
             state["step"] += roster.needs_closure or received
-        if places := range(len(x)) if self._moved else roster.narrow:
+        if places := range(len(x)) if self.moved else roster.narrow:
             vectors.copy_([shards.local(self.params[i]) for i in places], [x[i] for i in places])
             for place in roster.narrow:
                 self.states[place]["master"] = shards.wrap(x[place], self.params[place])

@@ -7,7 +7,7 @@ import math
 
 import torch
 
-from torchprox.core import vectors
+from torchprox.core import options, vectors
 from torchprox.core.distributed import shards
 from torchprox.core.parts import (
     Curvature,
@@ -20,6 +20,7 @@ from torchprox.core.parts import (
 )
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
+from torchprox.metrics.scalar import Scalar
 from torchprox.prox.base import Number
 
 _MOMENTS = {False: ("exp_avg", "exp_avg_sq"), True: ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")}
@@ -29,6 +30,7 @@ REACH = 2.0
 A steady gradient moves a weight by at most ``lr``. So any reach above that can balance it and no more, which
 leaves the minimisers as they are.
 """
+RULES = {"betas": options.pair(options.below_one), "eps": options.non_negative, "amsgrad": options.flag}
 
 
 def _steps(second: Vector, eps: Number, lr: Number) -> Vector:
@@ -67,18 +69,32 @@ def _precondition(amsgrad: bool, paired: bool) -> Precondition:
     return adam
 
 
-class Adam(Metric):
-    """The step ``lr / (√v̂ + eps)`` along m̂, after decoupled weight decay."""
+class Adam(Scalar):
+    """The step ``η / (√v̂ + eps)`` along m̂, the moments being those of the estimate.
+
+    Args:
+        offset: As in `Scalar`, which gives η.
+        decoupled: Whether weight decay is applied here, as in AdamW, and not by the estimator.
+    """
+
+    offset, decoupled = 1, True
+
+    def __init__(self, offset: int = 1, *, decoupled: bool = True) -> None:
+        super().__init__(offset)
+        self.decoupled = decoupled
 
     def layout(self, group: Group) -> Layout:
         return dict.fromkeys(_MOMENTS[group["amsgrad"]], torch.zeros_like)
 
     def check(self, group: Group) -> None:
         require_tensor_step(group)
+        group.update({name: rule(name, group[name]) for name, rule in RULES.items()})
+        if group.get("mirror") is not None:
+            raise ValueError("mirror takes the place of the metric, so it cannot go with metric='adam'")
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         group, count = cohort.group, cohort.age + 1
-        lr, (beta1, beta2) = float(group["lr"]), map(float, group["betas"])
+        lr, (beta1, beta2) = self.size(group, step.number), map(float, group["betas"])
         root = math.sqrt(1 - beta2**count)  # v̂'s bias correction, moved onto lr and eps
         numbers = {
             "one_minus_beta1": 1 - beta1,
@@ -88,7 +104,7 @@ class Adam(Metric):
             "eps": group["eps"] * root,
             "lr": lr * root,
         }
-        decay = 1 - lr * group["weight_decay"] if group["weight_decay"] else None
+        decay = 1 - lr * group["weight_decay"] if group["weight_decay"] and self.decoupled else None
         adam = _precondition(group["amsgrad"], cohort.is_complex and active_prox(group) is not None)
         return Scaling(
             adam, numbers, _MOMENTS[group["amsgrad"]], diagonal=True, decay=decay, reach=REACH * lr

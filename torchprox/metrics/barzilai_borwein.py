@@ -13,10 +13,13 @@ from torchprox.core.parts import Curvature, Metric, Scaling, require_tensor_step
 from torchprox.core.schedules.snapshots import Epochs
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
-from torchprox.metrics import step_cap
+from torchprox.metrics import safeguard
 from torchprox.metrics.scalar import plain
 from torchprox.metrics.secant import smooth_change
 from torchprox.prox.base import Number
+
+from torchprox.metrics.automatic import K
+OMEGA = 1e-6
 
 
 def diagonal(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Vector]:
@@ -31,9 +34,8 @@ class BarzilaiBorwein(Metric):
     u sets its own scale, so a scheduler acts through the share that ``lr`` is of its peak so far.
     """
 
-    counters: ClassVar[dict[str, Any]] = {"fitted": False, "largest_step": 0.0, **step_cap.COUNTERS}
+    counters: ClassVar[dict[str, Any]] = {"fitted": False, "largest_step": 0.0, **safeguard.COUNTERS}
     group_counters: ClassVar[dict[str, Any]] = {"peak_lr": 0.0}
-    reads_loss = True
 
     def __init__(self, snapshots: Epochs) -> None:
         self.snapshots = snapshots
@@ -48,31 +50,34 @@ class BarzilaiBorwein(Metric):
     def prepare(self, step: Step) -> None:
         for group in step.groups:
             step.record(group, "peak_lr", _peak(group))
+        bounds, counters = step.settings["step_bounds"], step.counters
+        if bounds is None and step.longest_step < math.inf:  # the automatic step keeps the safeguard
+            if step.restarted or step.moved:
+                counters["fitted"] = False
+            elif step.at_snapshot:
+                self._fit(step, K("LO",1)*step.step_size, min(step.longest_step, K("HI",2) * step.step_size))
+            return
+        step.evaluator.reads_loss |= bounds is None
         if not step.at_snapshot:
             return
-        bounds, counters = step.settings["step_bounds"], step.counters
         if step.restarted:
             counters["fitted"] = False
             if bounds is None:
-                step_cap.start(step)
+                safeguard.start(step)
             return
         if bounds is None:
-            lr = max(_peak(group) for group in step.groups)
-            if not step_cap.review(step, counters["largest_step"] if counters["fitted"] else lr, lr):
-                step.move(step.stored("snapshot"))
-                self.snapshots.take(step)
-                step_cap.accept(step)
-                self._set(step, [u.clamp(max=counters["step_cap"]) for u in self._old(step)])
-                counters["largest_step"] = counters["step_cap"]
+            lr = step.step_size * max(_peak(group) for group in step.groups)
+            if not safeguard.review(step, counters["largest_step"] if counters["fitted"] else lr, lr):
+                safeguard.undo(step, self.snapshots)
+                self._set(step, [u.clamp(max=safeguard.cap(step)) for u in self._old(step)])
+                counters["largest_step"] = safeguard.cap(step)
                 return
-            bounds = (0.0, counters["step_cap"])
+            bounds = (0.0, safeguard.cap(step))
         self._fit(step, *bounds)
 
     def observe(self, step: Step) -> None:
-        # Watching reads the loss back, which check_finite=False promises not to do.
-        watching = step.settings["step_bounds"] is None and step.evaluator.check_finite
-        if watching and step_cap.is_blowing_up(step):
-            self.snapshots.end_early(step)
+        if step.settings["step_bounds"] is None and step.longest_step == math.inf:
+            safeguard.watch(step, self.snapshots)
 
     def _fit(self, step: Step, lowest: float, highest: float) -> None:
         settings = step.settings
@@ -81,7 +86,8 @@ class BarzilaiBorwein(Metric):
         ss, sy, yy = step.dot(s, s), abs(step.dot(s, y)), step.dot(y, y)
         if not ss or not yy:
             return
-        factor, omega = 2 * settings["batch_size"] / settings["epoch_length"], settings["omega"]
+        factor = 2 * settings["batch_size"] / settings["epoch_length"]
+        omega = settings["omega"] or OMEGA / step.step_size**2  # in the units of y², whatever the loss's scale
         low, high = (
             min(max(factor * ratio, lowest), highest)
             for ratio in (math.sqrt(ss / yy), ss / sy if sy else math.inf)
@@ -99,7 +105,7 @@ class BarzilaiBorwein(Metric):
             return []
         if step.counters["fitted"]:
             return [u.real for u in step["metric"]]
-        return [torch.full_like(x.real, _peak(g)) for x, g in zip(step["x"], step.owners, strict=True)]
+        return [torch.full_like(x.real, step.step_size * _peak(g)) for x, g in zip(step["x"], step.owners, strict=True)]
 
     def _set(self, step: Step, u: Vector) -> None:
         step.counters["fitted"] = True
@@ -110,15 +116,14 @@ class BarzilaiBorwein(Metric):
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         lr, peak = float(cohort.group["lr"]), _peak(cohort.group)
         if not step.counters["fitted"]:
-            return Scaling(plain, {"lr": lr})
+            return Scaling(plain, {"lr": step.step_size * lr})
         share = lr / peak if peak else 0.0
         if step.settings["metric"] == "scalar":
             return Scaling(plain, {"lr": share * step.counters["largest_step"]})
         return Scaling(diagonal, {"share": share}, ("metric",), diagonal=True)
 
     def weights_edited(self, groups: list[Group]) -> None:
-        for group in groups:
-            group["last_objective"] = math.inf  # a rise would not be the step size's doing
+        safeguard.excuse(groups)
 
     def curvature(self, group: Group, state: State) -> Curvature | None:
         if not (group["fitted"] and group["peak_lr"] and "metric" in state):

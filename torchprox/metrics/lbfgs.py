@@ -22,6 +22,11 @@ from torchprox.solver.blocks import check_solvable, unflatten
 
 MIN_COSINE = 1e-4
 """A pair whose s and y are closer to orthogonal than this is skipped."""
+from torchprox.metrics.automatic import K
+SHARE = 0.1
+"""Of the full quasi-Newton step, where ``lr`` is left out."""
+BEND = 0.2
+"""Where ``damping`` is left out too: the least curvature along s, as a share of the length of y."""
 
 
 class LBFGS(Scalar):
@@ -43,7 +48,7 @@ class LBFGS(Scalar):
                 "hessian_loss needs a second backward pass, which sharded (FSDP2) parameters do not support. "
                 "Leave it out, and ProxLBFGS uses differences of gradients."
             )
-        if step.restarted:
+        if step.restarted or step.moved:
             counters["pairs"] = 0
             self._begin_interval(step, vectors.clone(step["x"]))
             return
@@ -77,7 +82,7 @@ class LBFGS(Scalar):
             raw = vectors.combine([(1.0, step["new_mean_grad"]), (-1.0, step["old_mean_grad"])])
             torch._foreach_div_(raw, length)
         y = smooth_change(step, s, raw)
-        vectors.add_(y, step.settings["damping"], s)
+        vectors.add_(y, self._damping(step, s, y), s)
         if not step.dot(s, y) > MIN_COSINE * math.sqrt(step.dot(y, y)):
             return
         size = step.settings["history_size"]
@@ -86,6 +91,18 @@ class LBFGS(Scalar):
             for age, vector in enumerate([vectors.copy_like(mean, newest), *older]):
                 step.keep(f"{name}_{age}", vector)
         step.counters["pairs"] = min(step.counters["pairs"] + 1, size)
+
+    @staticmethod
+    def _share(step: Step) -> float:
+        """Of the full quasi-Newton step, at an ``lr`` of 1."""
+        return 1.0 if step.longest_step == math.inf else K("SHARE", SHARE)
+
+    def _damping(self, step: Step, s: Vector, y: Vector) -> float:
+        """By itself, enough that s has a share of y's length as its curvature, and no step along it is too long."""
+        if (given := step.settings["damping"]) is not None:
+            return float(given)
+        least = max(K("BEND", BEND) * math.sqrt(step.dot(y, y)), self._share(step) / step.longest_step)
+        return max(least - step.dot(s, y), 0.0)
 
     def solves(self, step: Step) -> bool:
         return bool(step.counters["pairs"])
@@ -97,7 +114,7 @@ class LBFGS(Scalar):
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
-            prox, lr = (active_prox(group), self.size(group, step.number)) if index in moving else (None, 0.0)
+            prox, lr = (active_prox(group), self._share(step) * self.size(group, step.number)) if index in moving else (None, 0.0)
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
         # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
         held = [step.held.get(param) for param in step.params]

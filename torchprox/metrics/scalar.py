@@ -30,7 +30,7 @@ class Scalar(Metric):
         return float(group["lr"]) / (number + self.offset) ** group.get("lr_power", 0.0)
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
-        return Scaling(plain, {"lr": self.size(cohort.group, step.number)})
+        return Scaling(plain, {"lr": step.step_size * self.size(cohort.group, step.number)})
 
 
 class HeavyBall(Scalar):

@@ -13,6 +13,9 @@ from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.schedules.snapshots import Epochs
 from torchprox.estimators.snapshot import InertialSVRG
 from torchprox.metrics.scalar import Scalar
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.metrics.automatic import AutomaticStep
+from torchprox.optim import choices
 from torchprox.prox.base import Number
 
 
@@ -27,9 +30,9 @@ class GIProxSVRG(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size.
+        lr: The step size. By default it is measured at each snapshot, and read as `step_size`.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
-        epoch_length: The steps between snapshots.
+        epoch_length: The steps between snapshots. By default, the length of `full_pass`'s loader.
         momentum: β, in [0, 1).
         lookahead: λ, in [0, 1).
         correction: c.
@@ -66,19 +69,18 @@ class GIProxSVRG(ProxOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: Number,
+        lr: Number | None = None,
         *,
         full_closure: Closure,
-        epoch_length: int,
+        epoch_length: int | None = None,
         momentum: float = 0.5,
         lookahead: float = 0.2,
         correction: float = 1.0,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        settings = dict(
-            lr=lr, epoch_length=epoch_length, momentum=momentum, lookahead=lookahead, correction=correction
-        )
+        params, settings = choices.step_settings(params, lr)
+        settings |= from_loader("GIProxSVRG", full_closure, epoch_length=epoch_length)
+        settings |= dict(momentum=momentum, lookahead=lookahead, correction=correction)
+        before = [AgreedSizes(), epochs := Epochs(), AutomaticStep(epochs, 1.0)]
         closures = {"full_closure": full_closure}
-        super().__init__(
-            params, settings, shared, InertialSVRG(), Scalar(), closures=closures, before=[Epochs()]
-        )
+        super().__init__(params, settings, shared, InertialSVRG(), Scalar(), closures=closures, before=before)

@@ -11,20 +11,23 @@ from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.parts import Estimator, Part
-from torchprox.core.schedules.snapshots import Epochs, Loopless
+from torchprox.core.schedules.snapshots import Epochs, Loopless, Snapshots
 from torchprox.estimators.minibatch import Minibatch
 from torchprox.estimators.snapshot import SVRG
 from torchprox.estimators.table import SAGA, SEGA
 from torchprox.metrics.lbfgs import LBFGS
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.metrics.automatic import AutomaticStep
+from torchprox.optim import choices
 from torchprox.prox.base import Number
 from torchprox.solver import Solution
 
-_ESTIMATORS: dict[str, tuple[Estimator, list[Part], str | None]] = {  # with the setting each one needs
-    "lsvrg": (SVRG(), [Loopless()], "refresh_prob"),
-    "svrg": (SVRG(), [Epochs()], "epoch_length"),
-    "minibatch": (Minibatch(needs_closure=True), [], None),
-    "saga": (SAGA(), [], None),
-    "sega": (SEGA(), [], None),
+_ESTIMATORS: dict[str, tuple[Estimator, Snapshots | None]] = {
+    "lsvrg": (SVRG(), Loopless()),
+    "svrg": (SVRG(), Epochs()),
+    "minibatch": (Minibatch(needs_closure=True), None),
+    "saga": (SAGA(), None),
+    "sega": (SEGA(), None),
 }
 
 
@@ -39,14 +42,16 @@ class ProxLBFGS(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size; 1 would be the full quasi-Newton step.
+        lr: The step size; 1 would be the full quasi-Newton step. By default it is a tenth of that, within a cap
+            that starts from the measured curvature and follows the objective.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
         refresh_prob: As in `ProxLSVRG`.
         history_size: The pairs kept.
         pair_interval: The steps between pairs.
         hessian_loss: Returns the loss on a fresh sample, without backward. If ``None``, y is the difference
             of the step's minibatch gradient at the two means.
-        damping: Adds this multiple of s to y, which bounds the step where the loss is flat.
+        damping: Adds this multiple of s to y, which bounds the step where the loss is flat. By default
+            0 if ``lr`` is given, and else whatever keeps the step within the cap.
         solver: ``"ssn"`` (semismooth Newton, or FISTA where it does not apply), ``"fista"`` or ``"ista"``.
         estimator: ``"lsvrg"``, ``"svrg"``, ``"minibatch"``, ``"saga"`` or ``"sega"``. The last three take no
             snapshots, and so need no ``full_closure``.
@@ -85,7 +90,7 @@ class ProxLBFGS(ProxOptimizer):
         "refresh_prob": options.optional(options.positive_fraction),
         "history_size": options.count,
         "pair_interval": options.count,
-        "damping": options.non_negative,
+        "damping": options.optional(options.non_negative),
         "solver": options.choice("ssn", "fista", "ista"),
         "estimator": options.choice(*_ESTIMATORS),
         "epoch_length": options.optional(options.count),
@@ -99,14 +104,14 @@ class ProxLBFGS(ProxOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: Number,
+        lr: Number | None = None,
         *,
         full_closure: Closure | None = None,
         refresh_prob: float | None = None,
         history_size: int = 10,
         pair_interval: int = 10,
         hessian_loss: Closure | None = None,
-        damping: float = 0.0,
+        damping: float | None = None,
         solver: str = "ssn",
         estimator: str = "lsvrg",
         epoch_length: int | None = None,
@@ -116,25 +121,30 @@ class ProxLBFGS(ProxOptimizer):
         correction: float = 1.0,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        part, before, needed = _ESTIMATORS[self._common_rules["estimator"]("estimator", estimator)]
+        part, timing = _ESTIMATORS[self._common_rules["estimator"]("estimator", estimator)]
         if estimator == "svrg" and epoch_length is None and refresh_prob is not None:
             epoch_length = round(1 / options.positive_fraction("refresh_prob", refresh_prob))
-        settings = dict(
-            lr=lr,
-            refresh_prob=refresh_prob,
+        params, settings = choices.step_settings(params, lr)
+        automatic = "automatic_step" in settings
+        if automatic and timing is None:
+            raise TypeError(f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr")
+        settings |= dict(refresh_prob=refresh_prob, epoch_length=epoch_length)
+        if estimator == "lsvrg":
+            settings = choices.with_wait(settings | from_loader("ProxLBFGS", full_closure, refresh_prob=refresh_prob))
+        elif estimator == "svrg":
+            settings |= from_loader("ProxLBFGS", full_closure, epoch_length=epoch_length)
+        settings |= dict(
             history_size=history_size,
             pair_interval=pair_interval,
-            damping=damping,
+            damping=0.0 if damping is None and not automatic else damping,
             solver=solver,
             estimator=estimator,
-            epoch_length=epoch_length,
             num_batches=num_batches,
             sketch_fraction=sketch_fraction,
             lr_power=lr_power,
             correction=correction,
         )
-        if needed is not None and settings[needed] is None:
-            raise TypeError(f"ProxLBFGS with estimator={estimator!r} needs the argument {needed}")
+        before = [AgreedSizes(), timing, AutomaticStep(timing, 1.0, outgrows=True)] if timing else []
         closures = {"hessian_loss": hessian_loss} | (
             {"full_closure": full_closure} if before or full_closure else {}
         )

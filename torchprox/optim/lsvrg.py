@@ -13,11 +13,14 @@ from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.schedules.snapshots import Loopless
 from torchprox.estimators.snapshot import SVRG
 from torchprox.metrics.scalar import Scalar
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.metrics.automatic import AutomaticStep
+from torchprox.optim import choices
 from torchprox.prox.base import Number
 
 
 class ProxLSVRG(ProxOptimizer):
-    """SVRG with a coin in place of epochs::
+    """SVRG with random snapshot timing in place of epochs::
 
         v       = ∇f_I(x_k) − c (∇f_I(w) − ∇f(w)),   w = x_0 at first
         x_{k+1} = prox(x_k − lr·v, lr)
@@ -25,10 +28,14 @@ class ProxLSVRG(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size.
+        lr: The step size. By default it is measured at each snapshot, and read as `step_size`.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
-        refresh_prob: p. The batch size over the number of rows is usual.
+        refresh_prob: p. By default one over the length of `full_pass`'s loader, and then no wait is longer
+            than one and a half times that length.
         correction: c.
+        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default.
+        betas: For that metric, as in Adam.
+        eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
     Example:
@@ -53,17 +60,24 @@ class ProxLSVRG(ProxOptimizer):
     _group_rules: ClassVar[dict[str, Rule]] = {"correction": options.fraction}
     _common_rules: ClassVar[dict[str, Rule]] = {"refresh_prob": options.positive_fraction}
     full_closure: Closure | None
+    _identity = ("metric",)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: Number,
+        lr: Number | None = None,
         *,
         full_closure: Closure,
-        refresh_prob: float,
+        refresh_prob: float | None = None,
         correction: float = 1.0,
+        metric: str = "scalar",
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        settings = dict(lr=lr, refresh_prob=refresh_prob, correction=correction)
-        closures = {"full_closure": full_closure}
-        super().__init__(params, settings, shared, SVRG(), Scalar(), closures=closures, before=[Loopless()])
+        part, settings = choices.metric_settings(metric, Scalar(), betas, eps)
+        params, step = choices.step_settings(params, choices.ADAM_LR if settings and lr is None else lr)
+        settings |= choices.with_wait(step | from_loader("ProxLSVRG", full_closure, refresh_prob=refresh_prob))
+        settings["correction"] = correction
+        before = [AgreedSizes(), timing := Loopless(), AutomaticStep(timing, 1.5)]
+        super().__init__(params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before)

@@ -12,7 +12,10 @@ from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.schedules.drawn import DrawnIterate
 from torchprox.estimators.recursive import Storm
 from torchprox.metrics.mirror import Mirror, Mirrored, mirror_rule
+from torchprox.optim import choices
 from torchprox.prox.base import Number
+
+ADAM_MOMENTUM = 0.5
 
 
 class PStorm(ProxOptimizer):
@@ -25,11 +28,15 @@ class PStorm(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The scale of the step sizes.
+        lr: The scale of the step sizes; by default the paper's ∛4 / 8.
         lipschitz: L.
-        lr_power: The decay of the step size. With 0, a torch scheduler owns it.
+        lr_power: The decay of the step size, by default 1/3. With 0, a torch scheduler owns it.
         momentum: A fixed 1 − β, in place of the schedule.
         mirror: ``"entropy"`` for ``x ∝ x·exp(−η d)`` on a simplex, or ``mirror(x, d, η)`` giving the new x.
+        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default,
+            ``lr_power`` 0 and ``momentum`` 0.5.
+        betas: For that metric, as in Adam.
+        eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`. ``output="weighted"`` draws
             the iterate with the odds of the paper's equation 1.4.
 
@@ -60,21 +67,27 @@ class PStorm(ProxOptimizer):
         "mirror": mirror_rule,
     }
     _common_rules: ClassVar[dict[str, Rule]] = {"output": options.choice("last", "uniform", "weighted")}
+    _identity = ("metric",)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: Number = 4 ** (1 / 3) / 8,
+        lr: Number | None = None,
         *,
         lipschitz: float = 1.0,
-        lr_power: float = 1 / 3,
+        lr_power: float | None = None,
         momentum: float | None = None,
         mirror: Mirror = None,
+        metric: str = "scalar",
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        settings = dict(lr=lr, lipschitz=lipschitz, lr_power=lr_power, momentum=momentum, mirror=mirror)
-        metric = Mirrored(offset=4)
-        estimator = Storm(metric.size)
-        super().__init__(
-            params, settings, shared, estimator, metric, drawn=DrawnIterate(estimator.output_weight)
-        )
+        scalar = Mirrored(offset=4)
+        part, settings = choices.metric_settings(metric, scalar, betas, eps)
+        usual = (choices.ADAM_LR, 0.0, ADAM_MOMENTUM) if settings else (4 ** (1 / 3) / 8, 1 / 3, None)
+        for name, given, default in zip(("lr", "lr_power", "momentum"), (lr, lr_power, momentum), usual, strict=True):
+            settings[name] = default if given is None else given
+        settings |= dict(lipschitz=lipschitz, mirror=mirror)
+        estimator = Storm(scalar.size)
+        super().__init__(params, settings, shared, estimator, part, drawn=DrawnIterate(estimator.output_weight))

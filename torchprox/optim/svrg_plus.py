@@ -13,6 +13,9 @@ from torchprox.core.options import Rule, SharedOptions
 from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.snapshot import SVRG
 from torchprox.metrics.scalar import Scalar
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.metrics.automatic import AutomaticStep
+from torchprox.optim import choices
 from torchprox.prox.base import Number
 
 
@@ -25,11 +28,14 @@ class ProxSVRGPlus(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size.
+        lr: The step size. By default it is measured at each snapshot, and read as `step_size`.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
-        epoch_length: m, the steps between snapshots.
+        epoch_length: m, the steps between snapshots. By default, the length of `full_pass`'s loader.
         epoch_draw: ``"fixed"``, ``"uniform"`` on 1 … m (mS2GD), or ``"geometric"`` with mean m (ProxSCSG).
         correction: c.
+        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default.
+        betas: For that metric, as in Adam.
+        eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
     Example:
@@ -54,18 +60,25 @@ class ProxSVRGPlus(ProxOptimizer):
     _group_rules: ClassVar[dict[str, Rule]] = {"correction": options.fraction}
     _common_rules: ClassVar[dict[str, Rule]] = EPOCH_RULES
     full_closure: Closure | None
+    _identity = ("metric",)
 
     def __init__(
         self,
         params: ParamsT,
-        lr: Number,
+        lr: Number | None = None,
         *,
         full_closure: Closure,
-        epoch_length: int,
+        epoch_length: int | None = None,
         epoch_draw: str = "fixed",
         correction: float = 1.0,
+        metric: str = "scalar",
+        betas: tuple[float, float] | None = None,
+        eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        settings = dict(lr=lr, epoch_length=epoch_length, epoch_draw=epoch_draw, correction=correction)
-        closures = {"full_closure": full_closure}
-        super().__init__(params, settings, shared, SVRG(), Scalar(), closures=closures, before=[Epochs()])
+        part, settings = choices.metric_settings(metric, Scalar(), betas, eps)
+        params, step = choices.step_settings(params, choices.ADAM_LR if settings and lr is None else lr)
+        settings |= step | from_loader("ProxSVRGPlus", full_closure, epoch_length=epoch_length)
+        settings |= dict(epoch_draw=epoch_draw, correction=correction)
+        before = [AgreedSizes(), epochs := Epochs(), AutomaticStep(epochs, 1.5)]
+        super().__init__(params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before)

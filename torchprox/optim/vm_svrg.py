@@ -14,7 +14,10 @@ from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.recursive import Recursive
 from torchprox.estimators.restarts import Restarts
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.barzilai_borwein import BarzilaiBorwein
+from torchprox.metrics.barzilai_borwein import OMEGA, BarzilaiBorwein
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.metrics.automatic import AutomaticStep
+from torchprox.optim import choices
 from torchprox.prox.base import Number
 
 
@@ -34,12 +37,12 @@ class VMSVRG(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The first epoch's step size. If a scheduler lowers it, u is lowered in proportion.
+        lr: The first epoch's step size, by default measured. If a scheduler lowers it, u is lowered in proportion.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
-        epoch_length: m.
-        batch_size: b, over all ranks.
+        epoch_length: m. By default, the length of `full_pass`'s loader.
+        batch_size: b, over all ranks. By default, that loader's.
         epoch_draw: As in `ProxSVRGPlus`.
-        omega: ω.
+        omega: ω. By default 1e-6, over the square of the first step size if that is measured.
         step_bounds: ``(low, high)``. By default a cap grows while the snapshot objective falls and halves
             when it rises, and an epoch that raises it badly is undone.
         metric: ``"scalar"`` takes ``high`` for every coordinate (mS2GD-BB).
@@ -74,7 +77,7 @@ class VMSVRG(ProxOptimizer):
     _common_rules: ClassVar[dict[str, Rule]] = {
         **EPOCH_RULES,
         "batch_size": options.count,
-        "omega": options.positive,
+        "omega": options.optional(options.positive),
         "step_bounds": options.optional(_bounds),
         "metric": options.choice("diagonal", "scalar"),
         "estimator": options.choice("svrg", "sarah"),
@@ -86,13 +89,13 @@ class VMSVRG(ProxOptimizer):
     def __init__(
         self,
         params: ParamsT,
-        lr: Number,
+        lr: Number | None = None,
         *,
         full_closure: Closure,
-        epoch_length: int,
-        batch_size: int,
+        epoch_length: int | None = None,
+        batch_size: int | None = None,
         epoch_draw: str = "uniform",
-        omega: float = 1e-6,
+        omega: float | None = None,
         step_bounds: tuple[float, float] | None = None,
         metric: str = "diagonal",
         estimator: str = "svrg",
@@ -102,12 +105,11 @@ class VMSVRG(ProxOptimizer):
     ) -> None:
         if estimator == "sarah" and correction != 1:
             raise ValueError(f"correction={correction!r} has no meaning with estimator='sarah'; leave it out")
-        settings = dict(
-            lr=lr,
-            epoch_length=epoch_length,
-            batch_size=batch_size,
+        params, settings = choices.step_settings(params, lr)
+        settings |= from_loader("VMSVRG", full_closure, epoch_length=epoch_length, batch_size=batch_size)
+        settings |= dict(
             epoch_draw=epoch_draw,
-            omega=omega,
+            omega=OMEGA if omega is None and "automatic_step" not in settings else omega,
             step_bounds=step_bounds,
             metric=metric,
             estimator=estimator,
@@ -122,5 +124,5 @@ class VMSVRG(ProxOptimizer):
             Recursive() if estimator == "sarah" else SVRG(),
             BarzilaiBorwein(epochs),
             closures={"full_closure": full_closure},
-            before=[Restarts(), epochs],
+            before=[AgreedSizes(), Restarts(), epochs, AutomaticStep(epochs, 1.0, outgrows=True)],
         )

@@ -33,12 +33,13 @@ class GradientReader:
     Attributes:
         received: Whether each parameter has had a gradient in this step.
         loss: What the last closure returned.
+        reads_loss: Whether `check` also fetches the loss as ``loss_value``, in the same wait for a device.
         copies: Whether no gradient may be borrowed, as the closure is known to reuse their memory.
     """
 
     loss: Any = None
     loss_value: float | None = None
-    copies = overflowed = False
+    copies = reads_loss = overflowed = False
 
     def __init__(self, roster: Roster, ranks: Ranks, scale: LossScale | None, check_finite: bool) -> None:
         self.roster, self.params, self.ranks, self.scale = roster, roster.params, ranks, scale
@@ -48,17 +49,14 @@ class GradientReader:
         self._borrowed: Vector = []
         self._versions: list[int] = []
 
-    def check(self, *, read_loss: bool = False) -> None:
-        """Raise, on all ranks together, if a gradient read since the last check is not finite.
-
-        With ``read_loss``, the same wait for the device also fetches ``loss_value``.
-        """
+    def check(self) -> None:
+        """Raise, on all ranks together, if a gradient read since the last check is not finite."""
         if list(map(version, self._borrowed)) != self._versions:
             raise GradientsOverwritten
         unchecked, self._unchecked = self._unchecked, []
         if not self.check_finite:
             return
-        finite, self.loss_value = vectors.finite_with(unchecked, self.loss if read_loss else None)
+        finite, self.loss_value = vectors.finite_with(unchecked, self.loss if self.reads_loss else None)
         if self.ranks.any(not finite) if self.ranks.groups else not finite:
             if self.scale is not None:
                 self.overflowed = True

@@ -17,6 +17,8 @@ EPOCH_RULES: dict[str, Rule] = {
     "epoch_length": options.count,
     "epoch_draw": options.choice("fixed", "uniform", "geometric"),
 }
+LONGEST_WAIT = float(__import__("os").environ.get("WAIT",1.5))
+"""In mean waits, where the library has chosen the probability."""
 
 
 class Snapshots(Part):
@@ -35,6 +37,9 @@ class Snapshots(Part):
     def prepare(self, step: Step) -> None:
         if step.restarted:
             self.take(step)
+
+    def end_early(self, step: Step) -> None:
+        """Ask for a snapshot in the next step, if there are any later ones."""
 
     def take(self, step: Step, *, next_step: bool = False) -> None:
         gradient = step.evaluate_other("full_closure")
@@ -79,11 +84,21 @@ def _length(step: Step) -> int:
 class Loopless(Snapshots):
     """With probability ``refresh_prob``, this step's x becomes the snapshot of the next.
 
-    Its gradient is taken now, while the parameters still hold that point, so no third vector is kept.
+    Its gradient is taken now, while the parameters still hold that point, so no third vector is kept. Where
+    the library chooses the step size or the probability, the snapshot serves at once.
     """
 
+    optional_counters: ClassVar[dict[str, Any]] = {"wait_left": 0}
+
     def prepare(self, step: Step) -> None:
-        if step.restarted:
-            self.take(step)
-        elif step.draw("refresh") < step.settings["refresh_prob"]:
-            self.take(step, next_step=True)
+        counters, probability = step.counters, step.settings["refresh_prob"]
+        due = step.restarted or counters.get("wait_left") == 0 or step.draw("refresh") < probability
+        if due:
+            self.take(step, next_step=not step.restarted and "wait_left" not in counters)
+        if "wait_left" in counters:
+            bounded = "refresh_prob" in step.settings.get("from_loader", "")
+            longest = math.ceil(LONGEST_WAIT / probability) if bounded else 2**62
+            counters["wait_left"] = (longest if due else counters["wait_left"]) - 1
+
+    def end_early(self, step: Step) -> None:
+        step.counters["wait_left"] = 0

@@ -28,7 +28,6 @@ def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> 
         if torch.is_autocast_enabled(kind):  # it is meant for the closures
             with torch.autocast(kind, enabled=False):
                 return take_step(step, estimator, metric, fused)
-    metric.observe(step)
     cohorts = step.roster.cohorts(step.evaluator.received)
     estimates = list(map(partial(estimator.estimate, step), cohorts))
     solves = metric.solves(step)

@@ -18,7 +18,7 @@ from torchprox.experiments.errors import Diverged, RunError
 from torchprox.experiments.training import ranks, reference
 from torchprox.experiments.training.batches import Examples, Minibatches
 from torchprox.experiments.training.measures import Record, fit
-from torchprox.experiments.training.oracle import Oracle
+from torchprox.experiments.training.oracle import Oracle, Snapshot
 from torchprox.experiments.training.problems import PROBLEMS, build_model
 from torchprox.experiments.training.scales import Scales
 from torchprox.solver import ConvergenceError
@@ -94,7 +94,7 @@ class Training:
         offered: dict[str, Any] = {"seed": config.seed, "batch_size": scales.batch_size}
         size = scales.count("sampling.snapshot_size", config.sampling.snapshot_size)
         if config.optimizer.get("estimator") not in ("minibatch", "saga", "sega"):
-            offered["full_closure"] = partial(self.oracle.snapshot, size)
+            offered["full_closure"] = Snapshot(self.oracle, size, scales.batch_size)
         if config.sampling.hessian_size:
             size = scales.count("sampling.hessian_size", config.sampling.hessian_size)
             offered["hessian_loss"] = partial(self.oracle.hessian_loss, size)

@@ -1,6 +1,8 @@
 """The closures that an optimizer calls, each counting the rows it evaluates."""
 
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
@@ -80,3 +82,17 @@ class Oracle:
 
     def hessian_loss(self, size: int) -> Tensor:
         return self._mean_loss(self.model, self._sample("hessian", size))()
+
+
+class Snapshot(NamedTuple):
+    """A ``full_closure`` over some rows, which tells its sizes as `torchprox.full_pass` does."""
+
+    oracle: Oracle
+    rows: int
+    batch_size: int
+
+    def __call__(self) -> Tensor:
+        return self.oracle.snapshot(self.rows)
+
+    def sizes(self) -> tuple[int, int]:
+        return math.ceil(min(self.rows, len(self.oracle.examples)) / self.batch_size), self.batch_size

@@ -82,7 +82,9 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
                 )
             resized[own[key]] = own[key].new_empty(value.shape)
     Resizing(model, resized, biases)
-    model.load_state_dict(state, strict=False)
+    own.clear()  # what stays is the modules' versions, which some of them check
+    own.update(state)
+    model.load_state_dict(own, strict=False)
     converted = {
         layer: SparseLinear(layer, *form).requires_grad_(layer.weight.requires_grad).train(layer.training)  # type: ignore[arg-type]
         for layer, form in sparse.items()

@@ -12,9 +12,8 @@ from torchprox import layers
 from torchprox.prox.slices import as_rows
 from torchprox.sparsity.export.copies import plain_copy
 from torchprox.sparsity.export.dead_units import DeadUnits
-from torchprox.sparsity.units import examples
 from torchprox.sparsity.units.graph import UnitGraph
-from torchprox.sparsity.units.removal import outputs_after, removable, sliced
+from torchprox.sparsity.units.removal import outputs, passes, removable, sliced
 from torchprox.sparsity.units.resize import Resizing
 
 
@@ -43,16 +42,14 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     small = plain_copy(model)
     graph = UnitGraph(small, example_inputs)
     units = DeadUnits(small, graph)
-    probes = [(example_inputs, False), (examples.scrambled(example_inputs), False)]
-    expected = [output for probe in probes for output in examples.run(small, *probe)]
+    expected = outputs(small, example_inputs)
 
     def remove(removed: Tensor) -> Resizing:
         values, biases = units.folded(removed)
         return Resizing(small, sliced(graph, removed, values), biases)
 
     def works(removed: Tensor) -> bool:
-        actual = outputs_after(small, remove(removed), probes)
-        return actual is not None and examples.agree(actual, expected)
+        return passes(small, example_inputs, graph, removed, remove(removed), expected)
 
     removed = units.dead & removable(small, graph, units.dead, works)
     if stuck := _stuck(small, graph, removed | units.needed):

@@ -26,14 +26,14 @@ class UnitGraph:
         modes: The values of ``training`` in which the example runs.
     """
 
-    def __init__(self, model: nn.Module, example: Any) -> None:
-        ledger, self.modes = Ledger(), [False]
-        self._trace(model, example, ledger, training=False)
-        with suppress(Exception):  # training may need targets that the example does not have
-            examples.run(model, example, training=True)
-            self.modes.append(True)
-        if True in self.modes:
-            self._trace(model, example, ledger, training=True)
+    def __init__(self, model: nn.Module, example: Any, modes: list[bool] | None = None) -> None:
+        ledger, self.modes = Ledger(), modes or [False]
+        if modes is None:
+            with suppress(Exception):  # training may need targets that the example does not have
+                examples.run(model, example, training=True)
+                self.modes.append(True)
+        for training in self.modes:
+            self._trace(model, example, ledger, training)
         self.makes, self.reads = list(ledger.makes), ledger.reads
 
         is_layer = _marked(ledger.count, [ledger.axes[axis] for axis in (*self.makes, *self.reads)])

@@ -168,3 +168,10 @@ def fixed_attention(tracer: Tracer, call: Call) -> bool:
     query, key = call.args[:2]
     tracer.count_work(2 * (query.numel() + key.numel()) * query.shape[-1] + 2 * query.numel() * len(key))
     return False
+
+
+def product_with_weight(tracer: Tracer, call: Call) -> bool:
+    """``x @ weight.T`` or ``x @ weight``."""
+    x, right = call.tensors[-2:]
+    weight = tracer.transposes.get(right, right)
+    return weight.dim() == 2 and _layer(tracer, call, x, weight, None, int(weight is right), 1, None)

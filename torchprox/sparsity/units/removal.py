@@ -33,12 +33,30 @@ def sliced(graph: UnitGraph, removed: Tensor, values: Mapping[Tensor, Tensor] = 
     return result
 
 
-def outputs_after(model: nn.Module, change: Resizing, probes: list[tuple[Any, bool]]) -> list[Tensor] | None:
-    """The outputs for each ``(example, training)``, or ``None`` if the model fails. Undoes the change."""
+def outputs(model: nn.Module, example: Any) -> list[Tensor]:
+    """On the example and on a noisy copy of it."""
+    return [*examples.run(model, example), *examples.run(model, examples.scrambled(example))]
+
+
+def passes(
+    model: nn.Module, example: Any, graph: UnitGraph, removed: Tensor, change: Resizing, expected: list[Tensor]
+) -> bool:
+    """Whether the model, changed by removing these units, runs and gives the expected outputs. Undoes the change.
+
+    Outputs alone prove little where they barely depend on the input, as in an untrained network. So the model
+    is traced again, and each channel must still meet only those that it met before.
+    """
     try:
-        return [output for probe in probes for output in examples.run(model, *probe)]
+        after = UnitGraph(model, example, graph.modes)
+        pairs = []
+        for weight, dim in (*graph.makes, *graph.reads):
+            old = graph.units[weight, dim]
+            if (new := after.units.get((change.new.get(weight, weight), dim))) is not None:
+                pairs.append(new * graph.count + old[~removed[old]])
+        sources = torch.cat(pairs).unique() // graph.count
+        return len(sources) == len(sources.unique()) and examples.agree(outputs(model, example), expected)
     except (RuntimeError, AssertionError, IndexError, ValueError):  # forward has a width written into it
-        return None
+        return False
     finally:
         change.undo()
 

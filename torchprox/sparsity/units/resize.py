@@ -30,7 +30,7 @@ class Resizing:
         self, model: nn.Module, replacements: Mapping[Tensor, Tensor], biases: Mapping[nn.Module, Tensor] = {}
     ) -> None:
         self._previous: list[tuple[nn.Module, str, Any]] = []
-        new = {
+        self.new = new = {
             old: nn.Parameter(value, old.requires_grad) if isinstance(old, nn.Parameter) else value
             for old, value in replacements.items()
         }

@@ -51,6 +51,9 @@ def pointwise(tracer: Tracer, call: Call) -> bool:
 def moved(tracer: Tracer, call: Call) -> bool:
     """It only rearranges entries, so the same function rearranges the labels."""
     first = call.x
+    if call.name in ("t", "T", "mT") and first in tracer.stored and first.dim() == 2:
+        tracer.transposes[call.result] = first
+        return True
     labels = [tracer.known(tensor) for tensor in tensors_in(first)]
     if not any(label is not None for label in labels) or not call.args:
         return False
@@ -127,6 +130,8 @@ def attention(tracer: Tracer, call: Call) -> bool:
     """A product of activations mixes all within one batch entry, which is what makes a head one unit."""
     result, is_fused = call.result, call.name == "scaled_dot_product_attention"
     operands = call.tensors[:3] if is_fused else call.tensors[-2:]
+    if call.name == "matmul" and (operands[1] in tracer.stored or operands[1] in tracer.transposes):
+        return layer_rules.product_with_weight(tracer, call)
     inner = operands[1].shape[-2] if is_fused else operands[0].shape[-1]
     work = result.numel() * inner * (1 + is_fused)
     if min(tensor.dim() for tensor in operands) < 2 or any(tensor in tracer.stored for tensor in operands):

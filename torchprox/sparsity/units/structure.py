@@ -14,9 +14,8 @@ from torchprox import layers
 from torchprox.core.distributed import shards
 from torchprox.sparsity.selection.covered import Covered, block_limit
 from torchprox.sparsity.selection.structures import Structure
-from torchprox.sparsity.units import examples
 from torchprox.sparsity.units.graph import UnitGraph
-from torchprox.sparsity.units.removal import outputs_after, removable, sliced
+from torchprox.sparsity.units.removal import outputs, passes, removable, sliced
 from torchprox.sparsity.units.resize import Resizing
 
 RESERVE = 0.5
@@ -182,7 +181,6 @@ def _tried(model: nn.Module, example: Any, graph: UnitGraph, free: Tensor) -> Te
     drawn = torch.rand(graph.count, generator=torch.Generator().manual_seed(0), device="cpu") < 0.4
     for axis in graph.makes:
         drawn[_among(graph.units[axis], free)[-1:]] = True
-    probes = [(example, False), (examples.scrambled(example), False)]
 
     def works(removed: Tensor) -> bool:
         silenced = {
@@ -190,11 +188,12 @@ def _tried(model: nn.Module, example: Any, graph: UnitGraph, free: Tensor) -> Te
             for weight, dim in graph.reads
             if removed[graph.units[weight, dim]].any()
         }
-        expected = outputs_after(model, Resizing(model, silenced), probes)
-        del silenced
-        smaller = sliced(graph, removed)
-        actual = outputs_after(model, Resizing(model, smaller), probes)
-        trains = True not in graph.modes or outputs_after(model, Resizing(model, smaller), [(example, True)])
-        return bool(expected and actual and trains) and examples.agree(actual or [], expected or [])
+        change = Resizing(model, silenced)
+        try:
+            expected = outputs(model, example)
+        finally:
+            change.undo()
+        del silenced, change
+        return passes(model, example, graph, removed, Resizing(model, sliced(graph, removed)), expected)
 
     return removable(model, graph, graph.spare_one(drawn & free), works)

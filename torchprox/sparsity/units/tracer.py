@@ -46,6 +46,7 @@ class Tracer(TorchFunctionMode):
         self.ledger, self.rules, self.training = ledger, rules, training
         self.stored = {*model.parameters(), *model.buffers()}
         self.read_before = set(ledger.reads)
+        self.transposes: Any = WeakIdKeyDictionary()
         self._labels: Any = WeakIdKeyDictionary()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -79,6 +80,7 @@ class Tracer(TorchFunctionMode):
         return True
 
     def pin(self, tensor: Tensor) -> None:
+        tensor = self.transposes.get(tensor, tensor)
         if tensor in self.stored:
             self.ledger.pinned_tensors.add(tensor)
         elif (label := self.known(tensor)) is not None:

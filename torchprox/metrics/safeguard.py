@@ -1,4 +1,4 @@
-"""A cap on Barzilai-Borwein steps that follows the objective at the snapshots.
+"""A cap on the step size that follows the objective at the snapshots, and undoes a bad stretch.
 
 The cap grows quickly until the objective first rises, and slowly after that. It halves on each rise.
 """
@@ -13,7 +13,8 @@ import torch
 from torchprox.core import vectors
 from torchprox.core.objective import regularizer
 from torchprox.core.parts import active_prox
-from torchprox.core.step import Step
+from torchprox.core.schedules.snapshots import Snapshots
+from torchprox.core.step import Group, Step
 from torchprox.core.update.proximal import apply_prox
 
 FIRST_GROWTH, LATER_GROWTH, SHRINKAGE = 4.0, 1.25, 0.5
@@ -34,9 +35,27 @@ COUNTERS: dict[str, Any] = {
 }
 
 
-def start(step: Step) -> None:
-    step.counters.update(COUNTERS)
-    accept(step)
+def start(step: Step, cap: float = 0.0) -> None:
+    step.counters.update(COUNTERS, step_cap=cap)
+    _accept(step)
+
+
+def cap(step: Step) -> float:
+    return float(step.counters["step_cap"])
+
+
+def undo(step: Step, snapshots: Snapshots) -> None:
+    """Go back to the last snapshot, and begin a stretch there."""
+    step.move(step.stored("snapshot"))
+    snapshots.take(step)
+    _accept(step)
+
+
+def excuse(groups: list[Group]) -> None:
+    """Hear that something else has changed the weights, so that a rise is not the step size's doing."""
+    for group in groups:
+        if "last_objective" in group:
+            group["last_objective"] = math.inf
 
 
 def review(step: Step, largest: float, lr: float) -> bool:
@@ -68,7 +87,7 @@ def review(step: Step, largest: float, lr: float) -> bool:
     return True
 
 
-def accept(step: Step) -> None:
+def _accept(step: Step) -> None:
     """Take the present snapshot as the one to improve on. One that violates a constraint is easily beaten."""
     _record(step, _objective(step))
 
@@ -79,10 +98,12 @@ def _record(step: Step, objective: float) -> None:
         step.counters["first_objective"] = objective
 
 
-def is_blowing_up(step: Step) -> bool:
-    """Whether the minibatch loss is so large that the epoch should end before it overflows."""
-    scale = max(abs(step.counters["first_objective"]), 1.0)
-    return step.evaluator.ranks.any(abs(step.evaluator.loss_value or 0.0) > BLOW_UP * scale)
+def watch(step: Step, snapshots: Snapshots) -> None:
+    """End the stretch if the minibatch loss is so large that it might overflow."""
+    if step.evaluator.check_finite:  # or else the loss is not read back
+        scale = max(abs(step.counters["first_objective"]), 1.0)
+        if step.evaluator.ranks.any(abs(step.evaluator.loss_value or 0.0) > BLOW_UP * scale):
+            snapshots.end_early(step)
 
 
 def _objective(step: Step) -> float:
@@ -90,8 +111,8 @@ def _objective(step: Step) -> float:
     loss, ranks = vectors.number(step.snapshot_loss), step.evaluator.ranks
     if loss is None:
         raise RuntimeError(
-            f"full_closure returned {step.snapshot_loss!r}, and the default step_bounds watch its "
-            "loss. Return the loss, or pass step_bounds=(low, high)."
+            f"full_closure returned {step.snapshot_loss!r}, and the step size is chosen by watching its "
+            "loss. Return the loss, or pass lr (and, to VMSVRG, step_bounds=(low, high))."
         )
     total = ranks.sum(loss)[0] / ranks.size * (-1 if step.settings["maximize"] else 1)
     for x, param, group in zip(step["x"], step.params, step.owners, strict=True):
