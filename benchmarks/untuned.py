@@ -100,7 +100,10 @@ def main() -> None:
                 runs = [problem.run(method, seed, arguments.scale, LIMIT if plain else 20) for seed in seeds]
                 rows[-1].append(_cell([run[not plain] for run in runs], 1 if plain else 3))
             elif plain:
-                counts = [next(n for n in range(5, LIMIT) if problem.is_solved(problem.saga(n, s))) for s in seeds[:3]]
+                counts = [
+                    next(n for n in range(5, LIMIT) if problem.is_solved(problem.saga(n, s)))
+                    for s in seeds[:3]
+                ]
                 rows[-1].append(_cell(counts))
     title = "Passes to a gap of 1e-6" if plain else f"The objective after 20 passes, from {math.log(2):.3f}"
     print_table(f"{title}: mean and range", ["", *arguments.files], rows)

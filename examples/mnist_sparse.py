@@ -1,58 +1,74 @@
-"""Train a sparse network on MNIST with PStorm: python examples/mnist_sparse.py --download"""
+"""Train a sparse network on MNIST: python examples/mnist_sparse.py --download --method GIProxSVRG"""
 
 import argparse
 
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader
-from torchvision import datasets, transforms
+from torch.utils.data import DataLoader, TensorDataset
+from torchvision.datasets import MNIST
 from tqdm import tqdm
 
 import torchprox
 
+METHODS = {
+    name.lower(): name
+    for name in ["PStorm", "ProxSVRGPlus", "VMSVRG", "GIProxSVRG", "ProxLSVRG", "ProxLBFGS"]
+}
 parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--method", type=lambda name: METHODS.get(name.lower(), name), choices=METHODS.values())
+parser.add_argument("--l1", type=float, help="the penalty; by default 5e-4, or automatic in the Adam metric")
+parser.add_argument("--density", type=float, help="end with this share of nonzero weights")
+parser.add_argument("--epochs", type=int, default=10)
 parser.add_argument("--data", default="data", help="the folder that holds MNIST/raw")
 parser.add_argument("--download", action="store_true")
-parser.add_argument("--epochs", type=int, default=10)
-parser.add_argument("--l1", type=float, default=5e-4)
 parser.add_argument("--save", help="where to write the weights")
 args = parser.parse_args()
+method = args.method or "PStorm"
+device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+
+
+def images(train):
+    data = MNIST(args.data, train=train, download=args.download)
+    return ((data.data / 255 - 0.1307) / 0.3081).to(device), data.targets.to(device)
+
+
+def loss_fn(batch):
+    return F.cross_entropy(model(batch[0]), batch[1])
+
 
 torch.manual_seed(0)
-device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
-transform = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.1307, 0.3081)])
-train_set = datasets.MNIST(args.data, train=True, transform=transform, download=args.download)
-test_set = datasets.MNIST(args.data, train=False, transform=transform, download=args.download)
-train_loader, test_loader = DataLoader(train_set, 32, shuffle=True), DataLoader(test_set, 1000)
+first, second, third = (nn.Linear(m, n, bias=False) for m, n in [(784, 120), (120, 84), (84, 10)])
+model = nn.Sequential(nn.Flatten(), first, nn.Tanh(), second, nn.Tanh(), third).to(device)
+as_in_paper = method == "PStorm" and not args.density  # small batches, and a step size that decays by itself
+loader = DataLoader(TensorDataset(*images(train=True)), 32 if as_in_paper else 128, shuffle=True)
+steps, (x_test, y_test) = args.epochs * len(loader), images(train=False)
 
-model = nn.Sequential(
-    nn.Flatten(),
-    nn.Linear(784, 120, bias=False),
-    nn.Tanh(),
-    nn.Linear(120, 84, bias=False),
-    nn.Tanh(),
-    nn.Linear(84, 10, bias=False),
-).to(device)
-optimizer = torchprox.PStorm(model.parameters(), prox=torchprox.prox.L1(args.l1))
+settings = {} if method == "PStorm" else {"full_closure": torchprox.full_pass(loader, loss_fn)}
+if args.density and method in ("PStorm", "ProxSVRGPlus", "ProxLSVRG"):
+    settings["metric"] = "adam"
+if args.l1 is not None or "metric" not in settings:
+    settings["prox"] = torchprox.prox.L1(5e-4 if args.l1 is None else args.l1)
+optimizer = getattr(torchprox, method)(model.parameters(), **settings)  # nothing to tune
+schedule = None if as_in_paper else torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+if args.density:
+    torchprox.sparsify(model, optimizer, args.density, steps)
 
 for epoch in range(1, args.epochs + 1):
-    model.train()
-    for x, y in tqdm(train_loader, desc=f"epoch {epoch}", leave=False):
-        x, y = x.to(device), y.to(device)
+    for batch in tqdm(loader, desc=f"epoch {epoch}", leave=False):
 
         def closure():
             optimizer.zero_grad()
-            loss = F.cross_entropy(model(x), y)
+            loss = loss_fn(batch)
             loss.backward()
             return loss
 
         optimizer.step(closure)
+        if schedule:
+            schedule.step()
 
-    model.eval()
-    with torch.no_grad():
-        correct = sum((model(x.to(device)).argmax(1).cpu() == y).sum().item() for x, y in test_loader)
-    print(f"epoch {epoch}: accuracy {correct / len(test_set):.2%}, density {torchprox.density(model):.2%}")
+    accuracy = (model(x_test).argmax(1) == y_test).float().mean()
+    print(f"epoch {epoch}: accuracy {accuracy:.2%}, density {torchprox.density(model):.2%}")
 
 if args.save:
     torch.save(model.state_dict(), args.save)

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.table import METHODS
+from tests.table import DEVICE, METHODS
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available() + ["mps"] * torch.backends.mps.is_available()
+if DEVICE != "cpu":
+    DEVICES = [DEVICE]
 
 torch.set_num_threads(1)
 

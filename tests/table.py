@@ -1,5 +1,6 @@
 """The one table of optimizers. A method added here inherits every contract and training-stack test."""
 
+import os
 from dataclasses import dataclass, field
 
 import torch
@@ -8,6 +9,13 @@ from torch import nn
 
 import torchprox
 from torchprox.prox import L1
+
+DEVICE = "cpu"
+"""Where a `Loop` runs by default."""
+if os.environ.get("TORCHPROX_STAND_IN"):
+    from tests.device import stand_in
+
+    DEVICE = stand_in.install()
 
 
 @dataclass(frozen=True)
@@ -22,6 +30,14 @@ class Method:
     @property
     def takes_index(self):
         return self.settings.get("estimator") == "saga"
+
+    @property
+    def is_adam(self):
+        return self.cls is torchprox.ProxAdamW or self.settings.get("metric") == "adam"
+
+    @property
+    def is_untuned(self):
+        return self.name.endswith("untuned")
 
     @property
     def staying_put(self):
@@ -43,6 +59,7 @@ class Method:
 FULL = ("full_closure",)
 VM = dict(lr=0.05, epoch_length=4, batch_size=1)
 LBFGS = dict(lr=0.05, history_size=2, pair_interval=2, damping=0.5)
+ADAM = dict(lr=0.02, metric="adam")
 METHODS = [
     Method("PStorm", torchprox.PStorm),
     Method("ProxSGD", torchprox.ProxSGD, dict(lr=0.05, momentum=0.5), needs_closure=False),
@@ -57,6 +74,16 @@ METHODS = [
     ),
     Method("GIProxSVRG", torchprox.GIProxSVRG, dict(lr=0.05, epoch_length=3), FULL),
     Method("ProxLSVRG", torchprox.ProxLSVRG, dict(lr=0.1, refresh_prob=0.3, output="uniform"), FULL),
+    Method("PStorm-adam", torchprox.PStorm, dict(ADAM, momentum=0.8)),
+    Method("ProxSVRGPlus-adam", torchprox.ProxSVRGPlus, dict(ADAM, epoch_length=3), FULL),
+    Method("ProxLSVRG-adam", torchprox.ProxLSVRG, dict(ADAM, refresh_prob=0.3), FULL),
+    Method("ProxLSVRG-untuned", torchprox.ProxLSVRG, dict(refresh_prob=0.3), FULL),
+    Method(
+        "ProxLBFGS-untuned",
+        torchprox.ProxLBFGS,
+        dict(estimator="svrg", epoch_length=4, history_size=2, pair_interval=2),
+        FULL,
+    ),
     Method("SpiderBoost", torchprox.SpiderBoost, dict(lr=0.1, epoch_length=3), FULL),
     Method("HybridSGD", torchprox.HybridSGD, dict(lr=0.1, momentum=0.8), (*FULL, "second_closure")),
     Method("ProxLBFGS", torchprox.ProxLBFGS, dict(LBFGS, refresh_prob=0.3), FULL),
@@ -106,7 +133,7 @@ class Loop:
     ``on_call`` is called in every closure, after its backward pass, with the closure's name.
     """
 
-    def __init__(self, method, model=mlp, *, dtype=torch.float64, device="cpu", params=None, **overrides):
+    def __init__(self, method, model=mlp, *, dtype=torch.float64, device=DEVICE, params=None, **overrides):
         torch.manual_seed(0)
         self.method, self.model = method, model().to(device, dtype)
         self.x, self.y = dataset(dtype, device)

@@ -5,7 +5,7 @@ from torch import nn
 
 import torchprox
 from tests.compare import assert_identical, everything
-from tests.methods import problem
+from tests.optim import problem
 from tests.table import Loop, noisy_mlp
 from torchprox.prox import Box
 

@@ -51,6 +51,7 @@ def test_the_wheel_holds_everything_and_imports_with_torch_and_tqdm_alone(tmp_pa
     shutil.copytree(
         ROOT / "torchprox", tmp_path / "source/torchprox", ignore=shutil.ignore_patterns("__pycache__")
     )
+    shutil.copytree(ROOT / "configs", tmp_path / "source/configs")
     for name in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / name, tmp_path / "source")
     build = [
@@ -70,6 +71,7 @@ def test_the_wheel_holds_everything_and_imports_with_torch_and_tqdm_alone(tmp_pa
             path.relative_to(tmp_path / "source").as_posix()
             for path in tmp_path.glob("source/torchprox/**/*.*")
         }
+        source |= {f"torchprox/configs/{path.name}" for path in ROOT.glob("configs/*.toml")}
         assert source <= set(wheel.namelist())
     extras = ["torchvision", "sklearn", "scipy", "matplotlib", "torch_pruning", "transformers", "skorch"]
     script = f"import sys; sys.modules |= dict.fromkeys({extras}); import torchprox as t; print(t.__file__)"

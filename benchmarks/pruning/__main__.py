@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.pruning.jobs import JOBS, Text
+from benchmarks.pruning.jobs import JOBS
 from benchmarks.pruning.methods import METHODS, Goal
 from benchmarks.pruning.runs import Runs
 from benchmarks.timing import print_table
@@ -23,7 +23,7 @@ Scores = dict[str, dict[Goal, list[float]]]
 
 def compare(runs: Runs, name: str, methods: list[str]) -> Scores:
     job, scores, rows = JOBS[name], Scores(), []
-    for method in (each for each in methods if each != "dense" or (job.data is Text and not job.starts_from)):
+    for method in (each for each in job.methods if each in methods):
         settings, goals = runs.tuned(name, method), job.goals[:1] if method == "dense" else job.goals
         scores[method] = {g: [runs.score(name, method, g, settings, s, False) for s in SEEDS] for g in goals}
         digits = 2 if job.data.sign > 0 else 3
@@ -74,7 +74,10 @@ def main() -> None:
     torch.set_flush_denormal(True)  # the moments of idle weights decay into numbers that a CPU is slow on
     runs = Runs(arguments.data, arguments.out)
     results = {name: compare(runs, name, arguments.methods) for name in arguments.jobs}
-    plot(results, arguments.out / "quality-density.png")
+    plot(
+        {name: scores for name, scores in results.items() if not JOBS[name].units},
+        arguments.out / "quality-density.png",
+    )
 
 
 if __name__ == "__main__":

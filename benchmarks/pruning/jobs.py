@@ -94,6 +94,16 @@ class Job:
     """The lr and weight decay at which every method's search begins."""
     starts_from: str | None = None
     """The job whose dense model is fine-tuned."""
+    units: bool = False
+    """Whether whole units go, and the goals are shares of the arithmetic."""
+
+    @property
+    def methods(self) -> list[str]:
+        if self.units:
+            return ["sparsify units", "Torch-Pruning, fixed width" if self.data is Text else "Torch-Pruning"]
+        return ["sparsify", "gradual pruning", "torchao PAT"] + ["dense"] * (
+            self.data is Text and not self.starts_from
+        )
 
 
 JOBS = {
@@ -114,5 +124,11 @@ JOBS = {
     ),
     "finetune24": Job(
         "The same, to 2:4", models.CharacterTransformer, Text, 500, ("2:4",), (0.005, 0.1), "transformer"
+    ),
+    "resnet_units": Job(
+        "Residual network, units", models.residual_network, Images, 3, (0.255,), (0.02, 0.1), units=True
+    ),
+    "transformer_units": Job(
+        "Transformer, units", models.CharacterTransformer, Text, 2000, (0.5,), (0.01, 0.1), units=True
     ),
 }

@@ -1,11 +1,13 @@
 """The ways to a sparse network. Each takes AdamW, and returns the function that takes one step."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
 
 import torchprox
+from benchmarks.pruning.units import group_norm_pruning, sparsify_units
 
 RAMP, INTERVAL = 0.7, 50
 Goal = float | str
@@ -68,3 +70,5 @@ def pat(model: nn.Module, optimizer: torch.optim.Optimizer, goal: Goal, steps: i
 
 
 METHODS = {"sparsify": sparsify, "gradual pruning": gradual_pruning, "torchao PAT": pat, "dense": dense}
+METHODS |= {"sparsify units": sparsify_units, "Torch-Pruning": group_norm_pruning}
+METHODS["Torch-Pruning, fixed width"] = partial(group_norm_pruning, width=False)

@@ -10,7 +10,8 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from benchmarks.pruning import jobs
+import torchprox
+from benchmarks.pruning import jobs, units
 from benchmarks.pruning.jobs import JOBS
 from benchmarks.pruning.methods import METHODS, Goal, covered
 
@@ -51,10 +52,14 @@ class Runs:
         if not path.exists():
             start = time.perf_counter()
             model = self.train(job, method, goal, settings, seed, tuning).eval()
+            if method == "sparsify units":
+                model = torchprox.shrink(model, units.example(model))
             with torch.no_grad():
                 score = jobs.load(JOBS[job].data, self.root, tuning).score(model)
             weights = covered(model)
             density = sum(int(w.count_nonzero()) for w in weights) / sum(w.numel() for w in weights)
+            if JOBS[job].units:
+                density = units.arithmetic(model) / units.arithmetic(JOBS[job].model())
             path.write_text(json.dumps({"score": score, "density": density}))
             print(f"{name}: {score:.4f} at {density:.2%}, {time.perf_counter() - start:.0f} s", flush=True)
         return json.loads(path.read_text())["score"]

@@ -99,6 +99,10 @@ def test_huge_finite_gradients_pass_the_check_and_are_clipped(method):
     loop = Loop(method, dtype=torch.float32, max_grad_norm=1.0, prox=None)
     loop.on_call = lambda name: [p.grad.fill_(1e38) for p in loop.model.parameters()]
     before = loop.weights()
-    for old, new in zip(before, loop.run(1).weights(), strict=True):
-        assert 0 < (old - new).max() < 0.1 or method.name.endswith("sega")
-        assert new.isfinite().all()
+    moves = torch.cat([(old - new).flatten() for old, new in zip(before, loop.run(1).weights(), strict=True)])
+    # SEGA moves only the coordinates that it has drawn.
+    moved = moves[moves != 0] if method.name.endswith("sega") else moves
+    lr = loop.optimizer.step_size / (4 ** (1 / 3) if method.name == "PStorm" else 1)
+    assert len(moved) > len(moves) / 4
+    expected = lr if method.is_adam else lr / len(moved) ** 0.5
+    torch.testing.assert_close(moved, torch.full_like(moved, expected), rtol=1e-4, atol=1e-7)

@@ -62,10 +62,14 @@ SCHEDULERS = {
 def test_schedulers_are_read_on_every_step(method, name):
     loop = Loop(method, **method.staying_put)
     scheduler = SCHEDULERS[name](loop.optimizer)
-    for _ in range(8):
+    had_moved = False
+    for number in range(8):
         before, group = loop.weights(), loop.optimizer.param_groups[0]
         moved = not all(map(torch.equal, before, loop.run(1).weights()))
-        assert moved == (group["lr"] > 0) or method.cls is torchprox.GIProxSVRG  # inertia needs no lr
+        # Inertia needs no lr, but each epoch starts at rest.
+        coasts = method.cls is torchprox.GIProxSVRG and number % method.settings["epoch_length"] > 0
+        assert moved == (group["lr"] > 0 or (coasts and had_moved))
+        had_moved = moved
         scheduler.step()
     assert all(weight.isfinite().all() for weight in loop.weights())
 

@@ -143,4 +143,6 @@ def test_half_precision_weights_feel_a_penalty_below_their_resolution(method, dt
     assert master.max() < 1
     assert_identical(weight.detach(), master.to(dtype))
     nn.init.constant_(weight, 0.5)  # as loading a model's weights would
-    assert loop.run(1).model.weight.max() <= 0.5 or "restart_every" in method.settings
+    for group in loop.optimizer.param_groups if "restart_every" in method.settings else ():
+        group["restart_every"] = None  # a restart would return to an iterate from before the write
+    assert loop.run(1).model.weight.max() <= 0.5

@@ -397,7 +397,9 @@ class ProxOptimizer(torch.optim.Optimizer):
                 groups.drop_absent_momentum(group)
             self.state.update(loaded[1])
             self._counters = self._counters_for(saved_settings)
-            for name in {next(iter(part.optional_counters), "") for part in self._parts} - self._counters.keys():
+            for name in {
+                next(iter(part.optional_counters), "") for part in self._parts
+            } - self._counters.keys():
                 self.defaults.pop(name, None)
             self._roster, self._cache, self._callers_known = None, {}, False
 

@@ -2,12 +2,16 @@
 
 import argparse
 import importlib.util
-import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
+import torchprox
+from torchprox.experiments.config import shipped, toml
 from torchprox.experiments.errors import RunError
+from torchprox.experiments.terminal import Note, Notes, say
+from torchprox.experiments.text import as_path, as_typed
 
 _EXTRA = {
     "torchvision": "torchvision",
@@ -19,20 +23,28 @@ _EXTRA = {
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchprox", description="Proximal optimizers for PyTorch.")
+    parser.add_argument("--version", action="version", version=f"torchprox {torchprox.__version__}")
+    commands = parser.add_subparsers(required=True, dest="command")
     summary = "Train what a config describes: one run, or a comparison of several."
-    run = parser.add_subparsers(required=True, dest="command").add_parser(
-        "run", help=summary, description=summary
-    )
+    run = commands.add_parser("run", help=summary, description=summary)
+    summary = "List the configs that come with torchprox, or print one as a starting point."
+    commands.add_parser("configs", help=summary, description=summary).add_argument("name", nargs="?")
     add = run.add_argument
     add(
         "config",
         nargs="?",
-        type=Path,
-        metavar="CONFIG.toml",
-        help="default: a sparse network on bundled digits",
+        type=as_path,
+        metavar="CONFIG",
+        help="a TOML file, or a name from 'torchprox configs' (default: a sparse network on bundled digits)",
     )
-    add("--data", type=Path, default="data", metavar="DIR", help="holds MNIST/raw and libsvm (default: data)")
-    add("--out", type=Path, metavar="DIR", help="where results go (default: a new folder under runs)")
+    add(
+        "--data",
+        type=as_path,
+        default="data",
+        metavar="DIR",
+        help="holds MNIST/raw and libsvm (default: data)",
+    )
+    add("--out", type=as_path, metavar="DIR", help="where results go (default: a new folder under runs)")
     add("--seed", type=int, metavar="N", help="short for --set seed=N")
     add("--epochs", type=int, metavar="N", help="short for --set epochs=N")
     add("--device", metavar="D", help="cpu (the default), cuda, cuda:1, mps, ...")
@@ -61,12 +73,15 @@ def _require_extra() -> None:
         raise RunError(f"torchprox run needs {', '.join(missing)}: in a clone, pip install '.[experiments]'")
 
 
+def _configs(options: argparse.Namespace) -> None:
+    if options.name:
+        say(shipped.named(options.name).read_text("utf-8").rstrip())
+    else:
+        say("\n".join(f"{name:24} {toml.read(path)['title']}" for name, path in shipped.paths().items()))
+
+
 def _run(options: argparse.Namespace) -> None:
-    _require_extra()
     from torchprox.experiments.config import plan
-    from torchprox.experiments.output import storage
-    from torchprox.experiments.runner import Runner, say
-    from torchprox.experiments.training import ranks
 
     flags = {
         "seed": options.seed,
@@ -75,11 +90,16 @@ def _run(options: argparse.Namespace) -> None:
     }
     assignments = options.set + [f"{key}={value}" for key, value in flags.items() if value is not None]
     path = options.config or plan.DIGITS
-    loaded = plan.load(path, assignments)
-    runs = loaded.select(options.only)
+    loaded = plan.load(path, map(as_typed, assignments))
+    runs = loaded.select(map(as_typed, options.only))
     if options.list:
-        print("\n".join(run.folder or run.series for run in runs))
+        say("\n".join(run.folder or run.series for run in runs))
         return
+    _require_extra()
+    from torchprox.experiments.output import storage
+    from torchprox.experiments.runner import Runner
+    from torchprox.experiments.training import ranks
+
     with ranks.joined():
         out = options.out or ranks.from_first(storage.default_folder(path.stem, resume=options.resume))
         runner = Runner(loaded, options.data, out, options.resume, options.overwrite, options.download)
@@ -97,16 +117,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options = _parser().parse_args(arguments)
     try:
-        _run(options)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", Note)
+            warnings.showwarning = Notes()
+            (_run if options.command == "run" else _configs)(options)
         return 0
     except KeyboardInterrupt:
+        if options.command != "run":
+            return 130
         where = f" --out {options.out}" if options.out else ""
         flag = "in place of --overwrite" if options.overwrite else "added"
         status, message = 130, f"interrupted; to continue, repeat the command with --resume{where} {flag}"
     except (RunError, OSError) as error:
         status, message = 1, f"error: {error}"
-    except MemoryError as error:
-        status, message = 1, f"error: out of memory. {error}"
-    if os.environ.get("RANK", "0") == "0":
-        print(f"torchprox: {message}", file=sys.stderr, flush=True)
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not re.search("allocate|out of memory", str(error)):
+            raise
+        status, message = 1, f"error: out of memory; lower batch_size or the model's size. {error}"
+    say(f"torchprox: {message}", sys.stderr)
     return status

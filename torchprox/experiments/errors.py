@@ -19,3 +19,10 @@ def unknown(kind: str, name: object, known: Iterable[str], prefix: str = "") -> 
     near = nearest(name, choices)
     hint = f"did you mean '{prefix}{near}'?" if near else f"the choices are: {', '.join(choices) or 'none'}"
     return RunError(f"unknown {kind} '{prefix}{name}'; {hint}")
+
+
+def spelled(name: object, known: Iterable[str]) -> str | None:
+    """The known name that differs from this one at most in letter case."""
+    return next(
+        (each for each in known if isinstance(name, str) and each.casefold() == name.casefold()), None
+    )

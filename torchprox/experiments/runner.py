@@ -1,6 +1,7 @@
 """Carrying out a plan: check every run, train each in its folder, then report."""
 
 import sys
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass
@@ -17,16 +18,10 @@ from torchprox.experiments.config.schema import Config
 from torchprox.experiments.data.images import download_mnist
 from torchprox.experiments.errors import Diverged, RunError
 from torchprox.experiments.output import plots, resume, storage, tables
-from torchprox.experiments.output.results import Result, last_five, summarise, to_target
+from torchprox.experiments.output.results import Result, last_five, summarise, to_target, told_apart
+from torchprox.experiments.terminal import say
 from torchprox.experiments.training import ranks
 from torchprox.experiments.training.loop import Training
-
-
-def say(text: str) -> None:
-    """Print on rank 0."""
-    if ranks.rank() == 0:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, errors="replace").decode(encoding), flush=True)
 
 
 def _lock(folder: Path, *, wait: bool = False) -> AbstractContextManager[None]:
@@ -63,7 +58,7 @@ class Runner:
 
     def _open(self, run: Run, *, replace: bool = False) -> tuple[Training, bool]:
         """The run, restored if it is resumed, and whether it is already over."""
-        folder = self.out / run.folder
+        folder = run.inside(self.out)
         if storage.contents(folder) and not (self.resume or replace):
             raise resume.occupied(folder)
         torch.set_num_threads(run.config.threads)
@@ -89,13 +84,13 @@ class Runner:
             self._open(run, replace=self.overwrite)
 
     def _clear(self, runs: list[Run]) -> None:
-        for folder in {self.out, *(self.out / run.folder for run in runs)}:
+        for folder in {self.out, *(run.inside(self.out) for run in runs)}:
             if storage.contents(folder):
                 with storage.locked(folder):
                     storage.clear(folder)
 
     def _train(self, run: Run, training: Training, label: str) -> None:
-        folder, writes, failure = self.out / run.folder, ranks.rank() == 0, None
+        folder, writes, failure = run.inside(self.out), ranks.rank() == 0, None
         header = {"config": asdict(run.config), "data": training.data.signature}
         bar = tqdm(
             desc=label,
@@ -122,7 +117,7 @@ class Runner:
 
     def _write(self, run: Run, training: Training, header: dict[str, Any], failure: str | None) -> None:
         """The metrics go last, as they mark the run as over."""
-        folder, history = self.out / run.folder, training.history
+        folder, history = run.inside(self.out), training.history
         metrics = {"status": "diverged" if failure else "finished", "message": failure, **header}
         metrics |= {"stopped_by": None if failure else training.progress["stopped"] or "epochs"}
         metrics |= {"optimum": training.optimum, "history": history}
@@ -135,25 +130,25 @@ class Runner:
         storage.save_metrics(folder, metrics)
 
     def _results(self, runs: list[Run]) -> list[Result]:
-        found = [(run, storage.read_metrics(self.out / run.folder)) for run in runs]
+        found = [(run, storage.read_metrics(run.inside(self.out))) for run in runs]
         return [Result(run, metrics) for run, metrics in found if metrics]
 
     def _compare(self, *, plot: bool) -> str:
         """Write the comparison of the runs that are over, whichever process ran them."""
         with storage.locked(self.out, wait=True):
-            results = self._results(self.plan.runs)
+            results = told_apart(self._results(self.plan.runs))
             rows, table = summarise(results), tables.comparison(results)
             if len(results) < len(self.plan.runs):
                 table += f"\n\n{len(results)} of {len(self.plan.runs)} runs are done."
             storage.save_metrics(self.out, {"runs": [result.run.folder for result in results], "rows": rows})
             with storage.replacing(self.out / storage.TABLE) as file:
-                file.write(f"# {self.plan.title}\n\n{table}\n".encode())
+                file.write(f"# {tables.literal(self.plan.title)}\n\n{table}\n".encode())
             if plot:
                 plots.draw(self.out / storage.PLOT, self.plan.title, results, self.plan.runs)
         return table
 
     def _run_one(self, run: Run, label: str) -> None:
-        with _lock(self.out / run.folder):
+        with _lock(run.inside(self.out)):
             training, over = self._open(run)
             ranks.barrier()
             if not over:
@@ -164,13 +159,16 @@ class Runner:
         """Train the runs and report. A run that diverges does not stop the others, but raises at the end."""
         if self.overwrite:
             _on_first_rank(self._clear, runs)
+        next_table = 0.0
         for number, run in enumerate(runs, 1):
             label = f"[{number}/{len(runs)}] {run.folder}" if run.folder else run.series
             self._run_one(run, label)
             if self.plan.is_comparison and ranks.rank() == 0:
                 metrics = self._results([run])[0].metrics
                 say(f"{label}: {metrics['message'] or tables.brief(metrics['final'])}")
-                table = self._compare(plot=number == len(runs))
+                if (started := time.monotonic()) >= next_table or number == len(runs):
+                    table = self._compare(plot=number == len(runs))
+                    next_table = started + 20 * (time.monotonic() - started)  # it reads every run's results
         results = self._results(runs)
         failed = [result for result in results if result.diverged]
         if failed and not self.plan.is_comparison:

@@ -11,7 +11,6 @@ from torchprox.core import options, vectors
 from torchprox.core.distributed import shards
 from torchprox.core.parts import (
     Curvature,
-    Metric,
     Precondition,
     Scaling,
     active_prox,

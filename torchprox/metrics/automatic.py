@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
 from typing import Any, ClassVar
 
 import torch
@@ -16,7 +15,6 @@ from torchprox.core.vectors import Vector
 from torchprox.metrics import safeguard
 from torchprox.metrics.secant import smooth_change
 
-K = lambda n, d: float(os.environ.get(n, d))
 ITERATIONS = 5
 TRUST = 0.85
 """Of a step that has just lowered the objective: the shortest to which one measurement takes it."""
@@ -24,23 +22,31 @@ FLOOR = 0.25
 """Of the measured step: the shortest to which small rises, which may be noise, take it."""
 
 
+def _length(step: Step, vector: Vector) -> float:
+    return math.sqrt(step.dot(vector, vector))
+
+
 def largest_curvature(step: Step, guess: float) -> float:
     """The largest curvature of the minibatch's loss at x, by power iteration on differences of gradients.
 
     Each probe goes about as far as a step would, so it sees what a step will meet. ``guess`` is the last
-    step size, or 0. Where the loss is linear, the result makes a step as long as x is.
+    step size, or 0. Where the loss is linear, the result still bounds the step.
     """
-    x, size = step["x"], math.sqrt(step.dot(step["x"], step["x"]))
     step.evaluate("probe_base", extra=True)
-    base = vectors.copy_like(x, step["probe_base"])
+    x, base = step["x"], vectors.copy_like(step["x"], step["probe_base"])
     step.evaluator.check()
-    slope = math.sqrt(step.dot(step["snapshot_grad"], step["snapshot_grad"]))
+    used = [
+        each if got else torch.zeros_like(each) for each, got in zip(x, step.evaluator.received, strict=True)
+    ]
+    size, slope = _length(step, used), _length(step, smooth_change(step, used, step["snapshot_grad"]))
     shortest = size * max(1e-3, *(4 * torch.finfo(param.dtype).eps for param in step.params))
     curvature, flattest = 1 / guess if guess else 0.0, slope / (1e3 * max(size, 1.0))
-    direction: Vector = base if step.dot(base, base) else [torch.ones_like(each) for each in x]
+    direction = smooth_change(step, used, base)  # a minibatch's noise is rich in the steep directions
+    if not _length(step, direction):
+        direction = [torch.ones_like(each) for each in x]
     for _ in range(ITERATIONS):
         reach = min(slope / curvature, max(size, 1.0)) if curvature and slope else 1e-2 * max(size, 1.0)
-        reach, length = max(reach, shortest), math.sqrt(step.dot(direction, direction))
+        reach, length = max(reach, shortest), _length(step, direction)
         if not length:
             break
         move = vectors.combine([(reach / length, direction)])
@@ -48,7 +54,7 @@ def largest_curvature(step: Step, guess: float) -> float:
         step.evaluate("probe_grad", at="probe", extra=True)
         direction = smooth_change(step, move, vectors.combine([(1.0, step["probe_grad"]), (-1.0, base)]))
         step.evaluator.check()
-        curvature = math.sqrt(step.dot(direction, direction)) / reach
+        curvature = _length(step, direction) / reach
     return max(curvature, flattest) or 1 / (guess or 1.0)
 
 
@@ -58,39 +64,43 @@ class AutomaticStep(Part):
     Args:
         snapshots: Whose stretches it reviews.
         boldness: Gradient descent is stable below 2.
-        guarded: If false, it only measures the first step size, for a metric that has its own safeguard.
-        outgrows: Whether the cap follows the longest step that it allowed, and not the one measured.
+        stretch: How many times as long a metric may make its steps in some directions, while the objective falls.
     """
 
-    optional_counters: ClassVar[dict[str, Any]] = {"automatic_step": 0.0, "measured_step": 0.0, **safeguard.COUNTERS}
+    optional_counters: ClassVar[dict[str, Any]] = {
+        "automatic_step": 0.0,
+        "measured_step": 0.0,
+        **safeguard.COUNTERS,
+    }
 
-    def __init__(self, snapshots: Snapshots, boldness: float, *, guarded: bool = True, outgrows: bool = False) -> None:
-        self.snapshots, self.boldness, self.guarded, self.outgrows = snapshots, boldness, guarded, outgrows
+    def __init__(self, snapshots: Snapshots, boldness: float, stretch: float = 1.0) -> None:
+        self.snapshots, self.boldness, self.stretch = snapshots, boldness, stretch
 
     def prepare(self, step: Step) -> None:
         counters = step.counters
         if "automatic_step" not in counters:
             return
         if step.restarted:
-            counters["automatic_step"] = counters["measured_step"] = self.boldness / largest_curvature(step, 0.0)
-            if self.guarded:
-                safeguard.start(step, cap=counters["automatic_step"])
-        elif step.at_snapshot and self.guarded:
-            used = counters["automatic_step"]
-            longest = min(safeguard.cap(step), K("KAP", 100) * used) if self.outgrows else used
+            counters["automatic_step"] = counters["measured_step"] = self.boldness / largest_curvature(
+                step, 0.0
+            )
+            safeguard.start(step, cap=counters["automatic_step"])
+        elif step.at_snapshot:
+            used, longest = counters["automatic_step"], self._longest(step)
             if not safeguard.review(step, longest, FLOOR * counters["measured_step"]):
-                safeguard.undo(step, self.snapshots)
+                safeguard.undo(step, self.snapshots, at_most=used * self.stretch**0.5)
             counters["measured_step"] = self.boldness / largest_curvature(step, used)
-            trusted = K("DEC", TRUST) * used if safeguard.cap(step) > longest else 0.0
+            trusted = TRUST * used if safeguard.cap(step) > longest else 0.0
             counters["automatic_step"] = min(max(counters["measured_step"], trusted), safeguard.cap(step))
-        step.step_size = counters["automatic_step"]
-        if self.guarded:
-            step.longest_step = min(safeguard.cap(step), K("KAP", 100) * step.step_size)
-            step.evaluator.reads_loss = True
+        step.step_size, step.longest_step = counters["automatic_step"], self._longest(step)
+        step.evaluator.reads_loss = True
+
+    def _longest(self, step: Step) -> float:
+        return float(min(safeguard.cap(step), self.stretch * step.counters["automatic_step"]))
 
     def weights_edited(self, groups: list[Group]) -> None:
         safeguard.excuse(groups)
 
     def observe(self, step: Step) -> None:
-        if self.guarded and "automatic_step" in step.counters:
+        if "automatic_step" in step.counters:
             safeguard.watch(step, self.snapshots)

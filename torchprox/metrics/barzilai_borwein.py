@@ -18,7 +18,6 @@ from torchprox.metrics.scalar import plain
 from torchprox.metrics.secant import smooth_change
 from torchprox.prox.base import Number
 
-from torchprox.metrics.automatic import K
 OMEGA = 1e-6
 
 
@@ -51,11 +50,11 @@ class BarzilaiBorwein(Metric):
         for group in step.groups:
             step.record(group, "peak_lr", _peak(group))
         bounds, counters = step.settings["step_bounds"], step.counters
-        if bounds is None and step.longest_step < math.inf:  # the automatic step keeps the safeguard
+        if step.longest_step < math.inf:  # the automatic step keeps the safeguard
             if step.restarted or step.moved:
                 counters["fitted"] = False
             elif step.at_snapshot:
-                self._fit(step, K("LO",1)*step.step_size, min(step.longest_step, K("HI",2) * step.step_size))
+                self._fit(step, *(bounds or (step.step_size, step.longest_step)))
             return
         step.evaluator.reads_loss |= bounds is None
         if not step.at_snapshot:
@@ -87,7 +86,9 @@ class BarzilaiBorwein(Metric):
         if not ss or not yy:
             return
         factor = 2 * settings["batch_size"] / settings["epoch_length"]
-        omega = settings["omega"] or OMEGA / step.step_size**2  # in the units of y², whatever the loss's scale
+        omega = (
+            settings["omega"] or OMEGA / step.step_size**2
+        )  # in the units of y², whatever the loss's scale
         low, high = (
             min(max(factor * ratio, lowest), highest)
             for ratio in (math.sqrt(ss / yy), ss / sy if sy else math.inf)
@@ -105,7 +106,10 @@ class BarzilaiBorwein(Metric):
             return []
         if step.counters["fitted"]:
             return [u.real for u in step["metric"]]
-        return [torch.full_like(x.real, step.step_size * _peak(g)) for x, g in zip(step["x"], step.owners, strict=True)]
+        return [
+            torch.full_like(x.real, step.step_size * _peak(g))
+            for x, g in zip(step["x"], step.owners, strict=True)
+        ]
 
     def _set(self, step: Step, u: Vector) -> None:
         step.counters["fitted"] = True

@@ -22,7 +22,7 @@ from torchprox.solver.blocks import check_solvable, unflatten
 
 MIN_COSINE = 1e-4
 """A pair whose s and y are closer to orthogonal than this is skipped."""
-from torchprox.metrics.automatic import K
+
 SHARE = 0.1
 """Of the full quasi-Newton step, where ``lr`` is left out."""
 BEND = 0.2
@@ -95,13 +95,13 @@ class LBFGS(Scalar):
     @staticmethod
     def _share(step: Step) -> float:
         """Of the full quasi-Newton step, at an ``lr`` of 1."""
-        return 1.0 if step.longest_step == math.inf else K("SHARE", SHARE)
+        return 1.0 if step.longest_step == math.inf else SHARE
 
     def _damping(self, step: Step, s: Vector, y: Vector) -> float:
         """By itself, enough that s has a share of y's length as its curvature, and no step along it is too long."""
         if (given := step.settings["damping"]) is not None:
             return float(given)
-        least = max(K("BEND", BEND) * math.sqrt(step.dot(y, y)), self._share(step) / step.longest_step)
+        least = max(BEND * math.sqrt(step.dot(y, y)), self._share(step) / step.longest_step)
         return max(least - step.dot(s, y), 0.0)
 
     def solves(self, step: Step) -> bool:
@@ -114,7 +114,11 @@ class LBFGS(Scalar):
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
-            prox, lr = (active_prox(group), self._share(step) * self.size(group, step.number)) if index in moving else (None, 0.0)
+            prox, lr = (
+                (active_prox(group), self._share(step) * self.size(group, step.number))
+                if index in moving
+                else (None, 0.0)
+            )
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
         # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
         held = [step.held.get(param) for param in step.params]

@@ -44,8 +44,9 @@ def cap(step: Step) -> float:
     return float(step.counters["step_cap"])
 
 
-def undo(step: Step, snapshots: Snapshots) -> None:
-    """Go back to the last snapshot, and begin a stretch there."""
+def undo(step: Step, snapshots: Snapshots, at_most: float = math.inf) -> None:
+    """Go back to the last snapshot, and begin a stretch there, with a cap of ``at_most``."""
+    step.counters["step_cap"] = min(cap(step), at_most)
     step.move(step.stored("snapshot"))
     snapshots.take(step)
     _accept(step)
@@ -104,6 +105,8 @@ def watch(step: Step, snapshots: Snapshots) -> None:
         scale = max(abs(step.counters["first_objective"]), 1.0)
         if step.evaluator.ranks.any(abs(step.evaluator.loss_value or 0.0) > BLOW_UP * scale):
             snapshots.end_early(step)
+            if step.counters["last_objective"] == math.inf:  # no edit of the weights excuses this
+                step.counters["last_objective"] = step.counters["first_objective"]
 
 
 def _objective(step: Step) -> float:

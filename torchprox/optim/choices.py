@@ -20,7 +20,11 @@ def step_settings(params: ParamsT, lr: Number | None) -> tuple[Any, dict[str, An
     if lr is not None:
         return params, {"lr": lr}
     listed: Any = list(params) if hasattr(params, "__next__") else params
-    given = {"lr" in group for group in listed if isinstance(group, dict)} if isinstance(listed, list | tuple) else ()
+    given = (
+        {"lr" in group for group in listed if isinstance(group, dict)}
+        if isinstance(listed, list | tuple)
+        else ()
+    )
     if len(given) > 1:
         raise ValueError("some groups have an lr and others have none; give the optimizer one, or no group")
     return listed, {"lr": 1.0} if True in given else {"lr": 1.0, "automatic_step": 0.0}
@@ -31,7 +35,9 @@ def metric_settings(
 ) -> tuple[Metric, dict[str, Any]]:
     """The method's own ``scalar`` metric or Adam's, with the settings that go with it."""
     if options.choice("scalar", "adam")("metric", metric) == "adam":
-        settings = dict(metric=metric, betas=betas or (0.9, 0.999), eps=1e-8 if eps is None else eps, amsgrad=False)
+        settings = dict(
+            metric=metric, betas=betas or (0.9, 0.999), eps=1e-8 if eps is None else eps, amsgrad=False
+        )
         return Adam(scalar.offset, decoupled=False), settings
     if betas is not None or eps is not None:
         raise ValueError("betas and eps belong to metric='adam'; pass that too, or leave them out")

@@ -10,11 +10,11 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.core.schedules.snapshots import Epochs
 from torchprox.estimators.snapshot import InertialSVRG
-from torchprox.metrics.scalar import Scalar
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.scalar import Scalar
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 

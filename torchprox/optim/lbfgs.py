@@ -10,14 +10,14 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.parts import Estimator, Part
+from torchprox.core.parts import Estimator
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.core.schedules.snapshots import Epochs, Loopless, Snapshots
 from torchprox.estimators.minibatch import Minibatch
 from torchprox.estimators.snapshot import SVRG
 from torchprox.estimators.table import SAGA, SEGA
-from torchprox.metrics.lbfgs import LBFGS
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.lbfgs import LBFGS
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 from torchprox.solver import Solution
@@ -127,10 +127,14 @@ class ProxLBFGS(ProxOptimizer):
         params, settings = choices.step_settings(params, lr)
         automatic = "automatic_step" in settings
         if automatic and timing is None:
-            raise TypeError(f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr")
+            raise TypeError(
+                f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr"
+            )
         settings |= dict(refresh_prob=refresh_prob, epoch_length=epoch_length)
         if estimator == "lsvrg":
-            settings = choices.with_wait(settings | from_loader("ProxLBFGS", full_closure, refresh_prob=refresh_prob))
+            settings = choices.with_wait(
+                settings | from_loader("ProxLBFGS", full_closure, refresh_prob=refresh_prob)
+            )
         elif estimator == "svrg":
             settings |= from_loader("ProxLBFGS", full_closure, epoch_length=epoch_length)
         settings |= dict(
@@ -144,7 +148,7 @@ class ProxLBFGS(ProxOptimizer):
             lr_power=lr_power,
             correction=correction,
         )
-        before = [AgreedSizes(), timing, AutomaticStep(timing, 1.0, outgrows=True)] if timing else []
+        before = [AgreedSizes(), timing, AutomaticStep(timing, 1.0, stretch=100.0)] if timing else []
         closures = {"hessian_loss": hessian_loss} | (
             {"full_closure": full_closure} if before or full_closure else {}
         )

@@ -10,11 +10,11 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.core.schedules.snapshots import Loopless
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.scalar import Scalar
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.scalar import Scalar
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 
@@ -77,7 +77,11 @@ class ProxLSVRG(ProxOptimizer):
     ) -> None:
         part, settings = choices.metric_settings(metric, Scalar(), betas, eps)
         params, step = choices.step_settings(params, choices.ADAM_LR if settings and lr is None else lr)
-        settings |= choices.with_wait(step | from_loader("ProxLSVRG", full_closure, refresh_prob=refresh_prob))
+        settings |= choices.with_wait(
+            step | from_loader("ProxLSVRG", full_closure, refresh_prob=refresh_prob)
+        )
         settings["correction"] = correction
         before = [AgreedSizes(), timing := Loopless(), AutomaticStep(timing, 1.5)]
-        super().__init__(params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before)
+        super().__init__(
+            params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before
+        )

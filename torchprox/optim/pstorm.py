@@ -86,8 +86,12 @@ class PStorm(ProxOptimizer):
         scalar = Mirrored(offset=4)
         part, settings = choices.metric_settings(metric, scalar, betas, eps)
         usual = (choices.ADAM_LR, 0.0, ADAM_MOMENTUM) if settings else (4 ** (1 / 3) / 8, 1 / 3, None)
-        for name, given, default in zip(("lr", "lr_power", "momentum"), (lr, lr_power, momentum), usual, strict=True):
+        for name, given, default in zip(
+            ("lr", "lr_power", "momentum"), (lr, lr_power, momentum), usual, strict=True
+        ):
             settings[name] = default if given is None else given
         settings |= dict(lipschitz=lipschitz, mirror=mirror)
         estimator = Storm(scalar.size)
-        super().__init__(params, settings, shared, estimator, part, drawn=DrawnIterate(estimator.output_weight))
+        super().__init__(
+            params, settings, shared, estimator, part, drawn=DrawnIterate(estimator.output_weight)
+        )

@@ -10,11 +10,11 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.scalar import Scalar
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.scalar import Scalar
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 
@@ -81,4 +81,6 @@ class ProxSVRGPlus(ProxOptimizer):
         settings |= step | from_loader("ProxSVRGPlus", full_closure, epoch_length=epoch_length)
         settings |= dict(epoch_draw=epoch_draw, correction=correction)
         before = [AgreedSizes(), epochs := Epochs(), AutomaticStep(epochs, 1.5)]
-        super().__init__(params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before)
+        super().__init__(
+            params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before
+        )

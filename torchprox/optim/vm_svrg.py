@@ -10,13 +10,13 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
+from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.recursive import Recursive
 from torchprox.estimators.restarts import Restarts
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.barzilai_borwein import OMEGA, BarzilaiBorwein
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
 from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.barzilai_borwein import OMEGA, BarzilaiBorwein
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 
@@ -124,5 +124,5 @@ class VMSVRG(ProxOptimizer):
             Recursive() if estimator == "sarah" else SVRG(),
             BarzilaiBorwein(epochs),
             closures={"full_closure": full_closure},
-            before=[AgreedSizes(), Restarts(), epochs, AutomaticStep(epochs, 1.0, outgrows=True)],
+            before=[AgreedSizes(), Restarts(), epochs, AutomaticStep(epochs, 1.0, stretch=2.0)],
         )

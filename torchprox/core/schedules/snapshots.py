@@ -17,7 +17,7 @@ EPOCH_RULES: dict[str, Rule] = {
     "epoch_length": options.count,
     "epoch_draw": options.choice("fixed", "uniform", "geometric"),
 }
-LONGEST_WAIT = float(__import__("os").environ.get("WAIT",1.5))
+LONGEST_WAIT = 1.5
 """In mean waits, where the library has chosen the probability."""
 
 

@@ -6,7 +6,8 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torchprox.experiments.errors import RunError, unknown
+from torchprox.experiments import limits
+from torchprox.experiments.errors import RunError, spelled, unknown
 
 Variables = Mapping[str, Callable[[], float]]
 """Each value is computed on demand, as ``L_full`` costs an eigenvalue."""
@@ -39,17 +40,17 @@ def _walk(node: ast.expr, variables: Variables) -> float:
         case ast.Constant(value=int() | float() as number):
             return number
         case ast.Name(id=name):
-            if name not in variables:
+            if (known := spelled(name, variables)) is None:
                 raise unknown("variable", name, variables)
-            return variables[name]()
+            return variables[known]()
         case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_walk(operand, variables))
         case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
             return _OPERATORS[type(op)](_walk(left, variables), _walk(right, variables))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
-            if name not in _FUNCTIONS:
+            if name.lower() not in _FUNCTIONS:
                 raise unknown("function", name, _FUNCTIONS)
-            return _FUNCTIONS[name](*(_walk(argument, variables) for argument in arguments))
+            return _FUNCTIONS[name.lower()](*(_walk(argument, variables) for argument in arguments))
     raise RunError(f"a formula has only numbers, variables, + - * / // ** and {', '.join(_FUNCTIONS)}")
 
 
@@ -61,11 +62,23 @@ def evaluate(key: str, value: float | str, variables: Variables) -> float:
     """
     if not isinstance(value, str):
         return value
+    if len(value) > limits.FORMULA:
+        raise RunError(
+            f"{key} is a formula of {len(value):,} characters, and the limit is {limits.FORMULA:,}"
+        )
     try:
         result = _walk(ast.parse(value.strip(), mode="eval").body, variables)
         if not math.isfinite(result):
             raise RunError("the result is not finite")
-    except (RunError, SyntaxError, ArithmeticError, TypeError, ValueError) as error:
+    except (
+        RunError,
+        SyntaxError,
+        ArithmeticError,
+        TypeError,
+        ValueError,
+        RecursionError,
+        MemoryError,
+    ) as error:
         reason = error.msg if isinstance(error, SyntaxError) else error
         raise RunError(f"{key} = {value!r} is not a number or a valid formula: {reason}") from error
     return result
@@ -83,6 +96,6 @@ def resolve(key: str, value: Any, variables: Variables) -> Any:
     """A keyword argument with its formulas evaluated. A word such as ``"uniform"`` stays a word."""
     if isinstance(value, list):
         return [resolve(key, item, variables) for item in value]
-    if isinstance(value, str) and (value in NAMES or not value.isidentifier()):
+    if isinstance(value, str) and (spelled(value, NAMES) or not value.isidentifier()):
         return evaluate(key, value, variables)
-    return value
+    return value.lower() if isinstance(value, str) else value

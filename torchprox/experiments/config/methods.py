@@ -13,7 +13,7 @@ import torchprox
 from torchprox.core.options import SharedOptions
 from torchprox.experiments.config import formulas, toml
 from torchprox.experiments.config.schema import Config, Table
-from torchprox.experiments.errors import RunError, unknown
+from torchprox.experiments.errors import RunError, spelled, unknown
 from torchprox.prox.base import Operator
 from torchprox.prox.serial import from_data
 
@@ -34,9 +34,10 @@ _SUPPLIED = {
 
 @functools.cache
 def _presets() -> Table:
-    return toml.read(Path(__file__).with_name("presets.toml"))
+    return toml.read(Path(__file__).with_name("presets.toml"), keep_case=True)
 
 
+@functools.cache
 def _subclasses(module: Any, base: type) -> dict[str, type]:
     members = {name: getattr(module, name) for name in module.__all__}
     return {
@@ -64,6 +65,12 @@ def _arguments(key: str, table: Table) -> Table:
     return {name: value for name, value in table.items() if name != "name" or key == "budget"}
 
 
+@functools.cache
+def _required(cls: type) -> list[str]:
+    return [name for name, each in inspect.signature(cls).parameters.items() if each.default is each.empty]
+
+
+@functools.cache
 def _annotations(cls: type) -> dict[str, str]:
     """The type of each keyword that the class takes, as text."""
     found: dict[str, str] = {}
@@ -73,6 +80,15 @@ def _annotations(cls: type) -> dict[str, str]:
         else:
             found[name] = str(parameter.annotation)
     return found
+
+
+def with_names_spelled(table: Table) -> Table:
+    """The run's table, with the optimizer's and the operator's name in the library's letter case."""
+    names = {"optimizer": [*torchprox.__all__, *_presets()], "prox": torchprox.prox.__all__}
+    for key, known in names.items():
+        if isinstance(given := table.get(key), dict) and (name := spelled(given.get("name"), known)):
+            table = table | {key: given | {"name": name}}
+    return table
 
 
 def apply_preset(table: Table) -> Table:
@@ -96,8 +112,8 @@ def check(config: Config) -> None:
                 raise RunError(f"{key}.{name} cannot be set; {remedy}")
             if name not in known:
                 raise unknown(f"{cls.__name__} key", name, known, f"{key}.")
-        for name, parameter in inspect.signature(cls).parameters.items():
-            if name in known and name not in table and parameter.default is parameter.empty:
+        for name in _required(cls):
+            if name in known and name not in table:
                 raise RunError(f"{key}.{name} is missing; {cls.__name__} needs it")
 
 

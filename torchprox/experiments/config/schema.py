@@ -5,7 +5,8 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin
 
-from torchprox.experiments.errors import RunError, unknown
+from torchprox.experiments import limits
+from torchprox.experiments.errors import RunError, spelled, unknown
 
 Table = dict[str, Any]
 Metric = Literal[
@@ -34,6 +35,9 @@ class DataConfig:
     name: Literal["digits", "mnist", "libsvm", "synthetic"] = "digits"
     file: str | None = None
     test_file: str | None = None
+    test_shift: int | None = field(
+        default=None, metadata={"must be -1, 0 or 1": lambda value: abs(value) <= 1}
+    )
     rows: int = _positive(1000)
     features: int = _positive(100)
     fill: float = field(default=1.0, metadata={"must be in (0, 1]": lambda value: 0 < value <= 1})
@@ -82,7 +86,12 @@ class Config:
     schedule: Literal["constant", "cosine"] = "constant"
     dtype: Literal["float32", "float64"] | None = None
     device: str = "cpu"
-    threads: int = _positive(1)
+    threads: int = field(
+        default=1,
+        metadata={
+            f"must be positive, and at most {limits.THREADS}": lambda value: 0 < value <= limits.THREADS
+        },
+    )
     data: DataConfig = DataConfig()
     problem: ProblemConfig = ProblemConfig()
     optimizer: dict = field(default_factory=lambda: {"name": "PStorm"})
@@ -113,8 +122,8 @@ WORDS: dict[type, str] = {
 
 def _fits(kind: Any, value: Any) -> bool:
     if kind is float:
-        return type(value) in (int, float) and math.isfinite(value)
-    return type(value) is kind
+        return _fits(int, value) or (type(value) is float and math.isfinite(value))
+    return type(value) is kind and (kind is not int or abs(value) <= 2**64)
 
 
 def _convert(key: str, kind: Any, value: Any) -> Any:
@@ -125,12 +134,14 @@ def _convert(key: str, kind: Any, value: Any) -> Any:
     if isinstance(kind, type) and is_dataclass(kind):
         return parse(kind, _convert(key, dict, value), f"{key}.")
     if get_origin(kind) is Literal:
-        if value not in get_args(kind):
+        if (word := spelled(value, get_args(kind))) is None:
             raise unknown(key, value, get_args(kind))
-        return value
+        return word
     if get_origin(kind) is tuple:
         if not isinstance(value, list | tuple):
             raise RunError(f"{key} must be a list, got {value!r}")
+        if len(value) > limits.LAYERS:
+            raise RunError(f"{key} has {len(value):,} entries, and the limit is {limits.LAYERS:,}")
         return tuple(_convert(key, get_args(kind)[0], item) for item in value)
     if not any(_fits(option, value) for option in kinds):
         raise RunError(f"{key} must be {WORDS[kind]}{' or a formula' * (len(kinds) > 1)}, got {value!r}")

@@ -9,10 +9,13 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from torchprox.experiments import limits
 from torchprox.experiments.config.schema import Config, DataConfig
 from torchprox.experiments.data import images, libsvm, synthetic
 from torchprox.experiments.data.rows import Matrix, Rows, squared_norms
 from torchprox.experiments.errors import RunError
+from torchprox.experiments.terminal import note
+from torchprox.experiments.text import as_path
 
 _DENSE_ENTRIES = 20_000_000
 """A sparse matrix up to this size is made dense, which makes its minibatches cheaper."""
@@ -49,11 +52,20 @@ class Dataset:
 
     @cached_property
     def signature(self) -> str:
-        """Enough to notice that a resumed run was given other data."""
+        """Enough to notice that a resumed run was given other data. Older runs saved only its beginning."""
         rows, columns = self.train.features.shape
-        return (
-            f"{rows} x {columns}, label checksum {zlib.crc32(self.train.labels.astype('<f8').tobytes()):08x}"
-        )
+        checksum = 0
+        for features, labels in filter(None, (self.train, self.held_out)):
+            sparse = scipy.sparse.issparse(features)
+            parts = (
+                [features.data, features.indices.astype("<i8"), features.indptr.astype("<i8")]
+                if sparse
+                else [features]
+            )
+            for part in (*parts, labels):
+                checksum = zlib.crc32(np.ascontiguousarray(part).data, checksum)
+        labelled = zlib.crc32(self.train.labels.astype("<f8").tobytes())
+        return f"{rows} x {columns}, label checksum {labelled:08x}, content checksum {checksum:08x}"
 
 
 def _read(config: DataConfig, root: Path) -> tuple[Rows, Rows | None]:
@@ -63,6 +75,8 @@ def _read(config: DataConfig, root: Path) -> tuple[Rows, Rows | None]:
     if config.name == "digits":
         return images.digits()
     if config.name == "synthetic":
+        size = config.rows * (32 + 16 * config.fill * config.features) + 64 * config.features
+        limits.require_memory(size, "the synthetic data", "lower data.rows, data.features or data.fill")
         return synthetic.generate(config.rows, config.features, config.fill, config.seed), None
     if config.name == "mnist":
         return images.mnist(root, "train"), None if config.validation else images.mnist(root, "t10k")
@@ -71,9 +85,8 @@ def _read(config: DataConfig, root: Path) -> tuple[Rows, Rows | None]:
     train = libsvm.find(root, config.file)
     if config.validation or config.test_file == "":
         return libsvm.read(train)
-    return libsvm.read(
-        train, libsvm.find(root, config.test_file) if config.test_file else libsvm.find_test(train)
-    )
+    test = libsvm.find(root, config.test_file) if config.test_file else libsvm.find_test(train)
+    return libsvm.read(train, test, config.test_shift)
 
 
 def _split(rows: Rows, config: DataConfig) -> tuple[Rows, Rows]:
@@ -136,10 +149,22 @@ def _labels(config: Config, labels: np.ndarray, classes: np.ndarray) -> np.ndarr
     return numbers.astype(np.int64) if config.is_network else (2 * numbers - 1).astype(config.precision)
 
 
+def _check_classes(config: Config, labels: np.ndarray, classes: np.ndarray) -> None:
+    """The network classifies, and would make a class of each value of a regression's target."""
+    if not config.is_network or len(classes) <= 10:
+        return
+    found = f"{config.data.file} has {len(classes):,} different labels in {len(labels):,} rows"
+    if (classes % 1).any() or len(classes) > len(labels) / 2:
+        raise RunError(f"{found}, which look like a regression's targets; problem 'mlp' needs classes")
+    if np.unique(labels, return_counts=True)[1].min() < 2 or classes[0] > 1:
+        note(f"{found}, and each is taken for a class")
+
+
 def load(config: Config, root: str | Path = "data") -> Dataset:
     """The config's data. ``root`` holds ``MNIST/raw`` and ``libsvm``."""
-    train, held_out = _read(config.data, Path(root))
+    train, held_out = _read(config.data, as_path(str(root)))
     classes = np.unique(train.labels)
+    _check_classes(config, train.labels, classes)
     if config.data.validation:
         train, held_out = _split(train, config.data)
     scale = _pixel_scale(config, train.features) if config.data.name in ("mnist", "digits") else None

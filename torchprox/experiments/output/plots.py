@@ -1,6 +1,9 @@
 """Histories as one figure: a row of charts for each panel, a colour for each series."""
 
+import itertools
 import math
+import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +12,11 @@ import numpy as np
 from torchprox.experiments.config.plan import Run
 from torchprox.experiments.output import storage
 from torchprox.experiments.output.results import Result, by_row
+from torchprox.experiments.terminal import note
 
 _X_LABELS = {"epoch": "epoch", "passes": "passes over the data", "seconds": "seconds"}
 _LOGARITHMIC = ("gap", "stationarity")
+_MOST_PANELS, _MOST_SERIES = 40, 80
 _FLOOR = 1e-16
 """Where a logarithmic axis draws values that are zero, or negative by rounding."""
 
@@ -66,12 +71,49 @@ def _chart(axes: Any, x: str, y: str, rows: dict[str, list[Result]], styles: dic
     axes.grid(alpha=0.3)
 
 
+def _fonts(text: str) -> list[str]:
+    """matplotlib's own font, and then any that has characters which it lacks."""
+    from matplotlib import font_manager, ft2font
+
+    families, missing = [], {each for each in text if not each.isspace()}
+    usual = font_manager.findfont("DejaVu Sans")
+    for path in itertools.chain([usual], () if text.isascii() else sorted(font_manager.findSystemFonts())):
+        with suppress(OSError, RuntimeError):
+            font = ft2font.FT2Font(path)
+            if found := {each for each in missing if font.get_char_index(ord(each))}:
+                font_manager.fontManager.addfont(path)
+                families.append(font.family_name)
+                missing -= found
+    if missing:
+        note("no installed font has all the characters of the title and the names, so the plots show boxes")
+    return families
+
+
 def draw(path: Path, title: str, results: list[Result], runs: list[Run]) -> None:
     """Plot ``results``. Colours follow the order of all the ``runs``, so they stay as more finish."""
+    import matplotlib
+
+    panels = list(dict.fromkeys(result.run.panel for result in results))
+    series = list(dict.fromkeys(result.run.series for result in results))
+    if len(panels) > _MOST_PANELS or len(series) > _MOST_SERIES:
+        note(f"the plot shows the first {_MOST_PANELS} panels and {_MOST_SERIES} lines; the table has all")
+        panels, series = panels[:_MOST_PANELS], series[:_MOST_SERIES]
+        results = [each for each in results if each.run.panel in panels and each.run.series in series]
+    fonts = _fonts("".join(["a", title, *panels, *series]))
+    with matplotlib.rc_context({"font.family": fonts}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph .* missing|.*constrained_layout not applied")
+        _draw(path, _short(title), results, runs)
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 100 else f"{text[:60]}…{text[-39:]}"
+
+
+def _draw(path: Path, title: str, results: list[Result], runs: list[Run]) -> None:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-    names = dict.fromkeys(run.series for run in runs)
+    names = dict.fromkeys(run.series for run in (*runs[:1000], *(result.run for result in results)))
     dashes = ["-", "--", "-.", ":"]
     styles: dict[str, dict[str, Any]] = {
         name: {"color": f"C{i % 10}", "linestyle": dashes[(i + i // 20) % 4]} for i, name in enumerate(names)
@@ -88,17 +130,20 @@ def draw(path: Path, title: str, results: list[Result], runs: list[Run]) -> None
     for row, (name, rows) in zip(grid, panels.items(), strict=False):
         for axes, (x, y) in zip(row, charts[name], strict=False):
             _chart(axes, x, y, rows, styles)
-            axes.set_title(name, fontsize="medium", parse_math=False)
+            axes.set_title(_short(name), fontsize="medium", parse_math=False)
     for axes in grid.ravel():
         axes.set_visible(bool(axes.lines))
     shown = [name for name in names if any(name in rows for rows in panels.values())]
-    handles = [Line2D([], [], label=name, **styles[name]) for name in shown]
+    # The space keeps a name that starts with an underscore in the legend.
+    handles = [Line2D([], [], label=f" {_short(name)}", **styles[name]) for name in shown]
     if any(result.diverged for result in results):
         handles.append(Line2D([], [], label="diverged", color="black", marker="x", linestyle=""))
     per_line = max(1, int(figure.get_figwidth() / (0.8 + 0.085 * max(map(len, shown)))))
-    figure.legend(
+    legend = figure.legend(
         handles=handles, loc="outside lower center", ncols=min(len(handles), per_line), frameon=False
     )
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     figure.suptitle(title, parse_math=False)
     with storage.replacing(path) as file:
         figure.savefig(file, format="png", dpi=110)

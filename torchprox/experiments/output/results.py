@@ -1,9 +1,12 @@
 """Summaries of finished runs: over each one's history, and over seeds."""
 
+from dataclasses import asdict, replace
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
+from torchprox.experiments.config import toml
 from torchprox.experiments.config.plan import Run
+from torchprox.experiments.config.schema import Config, Table, parse
 from torchprox.experiments.training.measures import Record
 
 TARGET_GAP = 1e-6
@@ -42,6 +45,37 @@ def by_row(results: list[Result]) -> dict[tuple[str, str], list[Result]]:
     for result in results:
         rows.setdefault((result.run.panel, result.run.series), []).append(result)
     return rows
+
+
+def settings(config: Config) -> Table:
+    """All that decides a run's results, by dotted key."""
+    free = ("device", "threads", "measure.plot")
+    return {key: value for key, value in toml.flatten(asdict(config)).items() if key not in free}
+
+
+def told_apart(results: list[Result]) -> list[Result]:
+    """With the settings in a series' name, where a run's differ from its fellow seeds' or from the plan's."""
+    renamed = []
+    for seeds in by_row(results).values():
+        actual = [settings(parse(Config, each.metrics["config"])) for each in seeds]
+        shortest = min(len(each.metrics["data"]) for each in seeds)  # the first release saved less of it
+        if len({own["data.seed"] for own in actual}) == 1:
+            actual = [
+                own | {"data": each.metrics["data"][:shortest]}
+                for own, each in zip(actual, seeds, strict=True)
+            ]
+        planned = [own | settings(each.run.config) for own, each in zip(actual, seeds, strict=True)]
+        compared = [*actual, *planned]
+        keys = {key: None for own in compared for key in own if key not in ("seed", "data.seed")}
+        differing = [key for key in keys if any(own.get(key) != compared[0].get(key) for own in compared)]
+        for own, each in zip(actual, seeds, strict=True):
+            suffix = ", ".join(f"{key}={own.get(key, 'unset')}" for key in differing)
+            renamed.append(
+                each._replace(run=replace(each.run, series=f"{each.run.series} ({suffix})"))
+                if suffix
+                else each
+            )
+    return renamed
 
 
 def summarise(results: list[Result]) -> list[dict[str, Any]]:

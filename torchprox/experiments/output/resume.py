@@ -1,15 +1,12 @@
 """Whether a run may use a folder, and where it picks up."""
 
-from dataclasses import asdict
 from pathlib import Path
 
-from torchprox.experiments.config import toml
 from torchprox.experiments.config.schema import Config, Table, parse
 from torchprox.experiments.errors import RunError
 from torchprox.experiments.output import storage
+from torchprox.experiments.output.results import settings
 from torchprox.experiments.training.loop import Training
-
-_FREE = ("device", "threads", "measure.plot")
 
 
 def occupied(folder: Path) -> RunError:
@@ -20,12 +17,17 @@ def occupied(folder: Path) -> RunError:
 
 
 def _differences(saved: Table, config: Config) -> dict[str, str]:
-    old, new = (toml.flatten(asdict(each)) for each in (parse(Config, saved), config))
+    old, new = settings(parse(Config, saved)), settings(config)
     return {
         key: f"{key} was {old.get(key)!r} and is now {new.get(key)!r}".replace("None", "unset")
         for key in old | new
-        if key not in _FREE and old.get(key) != new.get(key)
+        if old.get(key) != new.get(key)
     }
+
+
+def _other_data(saved: Table, training: Training) -> dict[str, str]:
+    old, new = saved["data"], training.data.signature
+    return {} if new.startswith(old) else {"data": f"the data was {old} and is now {new}"}
 
 
 def _refusal(folder: Path, *reasons: str) -> RunError:
@@ -41,6 +43,7 @@ def restore(training: Training, folder: Path) -> bool:
     if metrics is not None and "config" not in metrics:
         raise _refusal(folder, "it holds a comparison, and this config is a single run")
     changed = _differences(metrics["config"], training.config) if metrics else {}
+    changed = changed or (_other_data(metrics, training) if metrics else {})
     over = metrics is not None and not changed
     if metrics and metrics["status"] != "diverged":
         over = over and {storage.MODEL, storage.PLOT} <= set(storage.contents(folder))
@@ -54,9 +57,7 @@ def restore(training: Training, folder: Path) -> bool:
             differences["epochs"] += ", and a schedule, budget or formula depends on it"
         elif training.config.epochs > checkpoint["config"]["epochs"]:
             del differences["epochs"]
-    if not differences and checkpoint["data"] != training.data.signature:
-        differences["data"] = f"the data was {checkpoint['data']} and is now {training.data.signature}"
-    if differences:
+    if differences := differences or _other_data(checkpoint, training):
         raise _refusal(folder, *differences.values())
     try:
         training.load_state_dict(checkpoint["training"])

@@ -1,5 +1,7 @@
 """Results as Markdown tables, aligned so that they also read well in a terminal."""
 
+import re
+import unicodedata
 from typing import Any
 
 from torchprox.experiments.output.results import Result, summarise
@@ -36,12 +38,27 @@ def _cell(key: str, values: Record, spreads: Record | None = None) -> str:
     return text
 
 
+def literal(text: str) -> str:
+    """A user's text, with a backslash before whatever Markdown would act on."""
+    return re.sub(r"[\\|*`<\[\]$&~#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", text)
+
+
+def _width(text: str) -> int:
+    return sum(
+        2 if unicodedata.east_asian_width(each) in "WF" else not unicodedata.combining(each) for each in text
+    )
+
+
 def _render(rows: list[list[str]], names: int) -> str:
     """The first row is the heading, and the first ``names`` columns are aligned left."""
-    widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [[literal(cell) if i < names else cell for i, cell in enumerate(row)] for row in rows]
+    widths = [max(3, *map(_width, column)) for column in zip(*rows, strict=True)]
     rule = ["-" * width if i < names else "-" * (width - 1) + ":" for i, width in enumerate(widths)]
     padded = (
-        [cell.ljust(widths[i]) if i < names else cell.rjust(widths[i]) for i, cell in enumerate(row)]
+        [
+            (cell.ljust if i < names else cell.rjust)(widths[i] + len(cell) - _width(cell))
+            for i, cell in enumerate(row)
+        ]
         for row in [rows[0], rule, *rows[1:]]
     )
     return "\n".join(f"| {' | '.join(row)} |" for row in padded)

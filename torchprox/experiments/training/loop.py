@@ -194,7 +194,7 @@ class Training:
         first, length, parts = (
             self.progress["step"],
             self.scales.steps_per_epoch,
-            self.config.measure.per_epoch,
+            min(self.config.measure.per_epoch, self.scales.steps_per_epoch),
         )
         try:
             if not self.history:

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from torchprox.experiments import limits
 from torchprox.experiments.config.schema import Config
 from torchprox.experiments.data import Dataset
 from torchprox.experiments.training.sparse import product
@@ -52,13 +53,29 @@ def _network(widths: list[int]) -> nn.Module:
     return nn.Sequential(*layers[:-1])
 
 
+def _require_memory(config: Config, widths: list[int], rows: int, itemsize: int) -> None:
+    """For the weights, gradients and state, and the activations of a chunk of rows."""
+    weights, history = (
+        sum(m * n for m, n in itertools.pairwise(widths)),
+        config.optimizer.get("history_size", 10),
+    )
+    copies = 8 + (4 * history if config.optimizer["name"] == "ProxLBFGS" and isinstance(history, int) else 0)
+    size = itemsize * (copies * weights + 2 * min(rows, 1000) * sum(widths[1:]))
+    remedy = "lower problem.hidden" if config.is_network else "use fewer features"
+    limits.require_memory(
+        size, f"training {weights:,} weights", remedy + ", or optimizer.history_size" * (copies > 8)
+    )
+
+
 def build_model(config: Config, data: Dataset) -> nn.Module:
     """The model at its starting point, which depends on the seed and not on the device."""
     problem, width, dtype = config.problem, data.train.features.shape[1], getattr(torch, config.precision)
+    widths = [width, *problem.hidden, int(data.train.labels.max()) + 1] if config.is_network else [width, 1]
+    _require_memory(config, widths, len(data.train.labels), dtype.itemsize)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         if config.is_network:
-            return _network([width, *problem.hidden, int(data.train.labels.max()) + 1]).to(dtype)
+            return _network(widths).to(dtype)
         if problem.name == "nnpca" and problem.start is None:  # zero is stationary
             return LinearModel(F.normalize(torch.rand(width, dtype=dtype), dim=0))
     return LinearModel(torch.full((width,), problem.start or 0.0, dtype=dtype))

@@ -39,7 +39,12 @@ def outputs(model: nn.Module, example: Any) -> list[Tensor]:
 
 
 def passes(
-    model: nn.Module, example: Any, graph: UnitGraph, removed: Tensor, change: Resizing, expected: list[Tensor]
+    model: nn.Module,
+    example: Any,
+    graph: UnitGraph,
+    removed: Tensor,
+    change: Resizing,
+    expected: list[Tensor],
 ) -> bool:
     """Whether the model, changed by removing these units, runs and gives the expected outputs. Undoes the change.
 

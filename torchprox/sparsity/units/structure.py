@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bisect
 import math
-import os
 from typing import Any
 
 import torch
@@ -70,7 +69,7 @@ class Units(Structure):
             )
 
     def strength(self, density: float) -> float:
-        return float(os.environ.get("STRENGTH", STRENGTH))
+        return STRENGTH
 
     def _own_axes(self, member: Covered) -> dict[int, Tensor]:
         return self._axes[layers.bare_name(member.role.name)]
@@ -115,7 +114,7 @@ class Units(Structure):
                 scores[units] = (
                     shares[units]
                     / shares[units].mean().clamp(min=1e-300)
-                    / costs[units].sum().clamp(min=1) ** float(os.environ.get("TILT", TILT))
+                    / costs[units].sum().clamp(min=1) ** TILT
                 )
         return scores
 

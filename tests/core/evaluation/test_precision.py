@@ -53,7 +53,7 @@ def test_scaled_gradients_give_the_unscaled_weights_while_the_scale_grows(method
 
 def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(method, device):
     # With its usual eps, Adam takes a whole step along the rounding error of a tiny gradient.
-    options = {"eps": 1e-2} if method.cls is torchprox.ProxAdamW else {}
+    options = {"eps": 1e-2} if method.is_adam else {}
     loop = Scaled(method, device, scale=2.0**10, **options)
     plain = loop.loss
     loop.scaler.scale(torch.ones((), device=device))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tests.methods.problem import BATCHES, START, STEPS, grad, prox
+from tests.optim.problem import BATCHES, START, STEPS, grad, prox
 
 
 def euclidean(x, v, eta):

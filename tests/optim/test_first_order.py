@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import torchprox
-from tests.methods import literal
-from tests.methods.problem import BATCHES, STEPS, Ours, assert_same_path
+from tests.optim import literal
+from tests.optim.problem import BATCHES, STEPS, Ours, assert_same_path
 from torchprox.prox import L1, Nuclear, Simplex
 
 

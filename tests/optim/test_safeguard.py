@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchprox
-from tests.methods.problem import STEPS, Ours
+from tests.optim.problem import STEPS, Ours
 from torchprox.prox import L1, NonNegativeBall
 
 

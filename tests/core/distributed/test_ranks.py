@@ -5,7 +5,7 @@ import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.compare import assert_identical, assert_near
-from tests.stacks import ranks_worker
+from tests.core.distributed import ranks_worker
 from tests.table import BY_NAME, Loop, Method
 from tests.torchrun import on_two_ranks
 
@@ -15,7 +15,7 @@ pytestmark = [pytest.mark.xdist_group("ranks"), pytest.mark.filterwarnings("igno
 @pytest.fixture(scope="module")
 def out(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    on_two_ranks("-m", "tests.stacks.ranks_worker", folder)
+    on_two_ranks("-m", "tests.core.distributed.ranks_worker", folder)
     return folder
 
 

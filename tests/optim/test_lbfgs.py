@@ -5,8 +5,8 @@ import pytest
 import torch
 
 import torchprox
-from tests.methods import literal
-from tests.methods.problem import BATCHES, SIZE, START, STEPS, Ours, assert_same_path, grad, hessian
+from tests.optim import literal
+from tests.optim.problem import BATCHES, SIZE, START, STEPS, Ours, assert_same_path, grad, hessian
 from torchprox.prox import L0, GroupLasso
 
 SETTINGS = dict(lr=0.02, history_size=3, pair_interval=4)
