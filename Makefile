@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test benchmark
+.PHONY: run test docs benchmark
 
 run: $(VENV)/.experiments
 	$(BIN)/torchprox run $(ARGS)
@@ -12,14 +12,18 @@ test: $(VENV)/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mkdocs build --strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
 
-benchmark: $(VENV)/.experiments
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.experiments $(VENV)/.test: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(addprefix $(VENV)/.,experiments test docs benchmarks): $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[$*]"
 	touch $@

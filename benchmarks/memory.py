@@ -10,7 +10,7 @@ from benchmarks.subjects import OPTIMIZERS, stepper
 from benchmarks.timing import print_table
 
 
-def _peak_allocation(call: Callable[[], object]) -> int:
+def peak_allocation(call: Callable[[], object]) -> int:
     """The most bytes that ``call`` holds beyond what was allocated before it."""
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         call()
@@ -29,7 +29,7 @@ def memory() -> None:
         state = sum(
             t.nbytes for entry in optimizer.state.values() for t in entry.values() if torch.is_tensor(t)
         )
-        first, steady = _peak_allocation(step), _peak_allocation(step)
+        first, steady = peak_allocation(step), peak_allocation(step)
         rows.append([name, state / size, steady / size, (state + max(first, steady)) / size])
     header = ["", "state", "temporaries of a steady step", "peak, without weights and gradients"]
     print_table("Memory on ResNet-18, default path, in parameter sizes", header, rows)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from functools import partial
 
 import torch
 import torch.nn.functional as F
@@ -11,6 +12,7 @@ from torchvision.models import resnet18
 import torchprox
 from benchmarks.subjects import OPTIMIZERS, mnist_network, stepper, ten_resnets
 from benchmarks.timing import interleaved, print_table
+from benchmarks.timing import seconds as timed
 
 
 def own_cost() -> None:
@@ -86,3 +88,27 @@ def _training_step(
         return loss
 
     return (lambda: (closure(), closure())) if fused is None else lambda: optimizer.step(closure)
+
+
+def sparsify_cost() -> None:
+    """The budget's own time over a whole run, beside a ResNet-18 training step with AdamW at batch 32."""
+    model, steps = resnet18(), 500
+    optimizer = torch.optim.AdamW(model.parameters())
+
+    def train(side: int) -> None:
+        optimizer.zero_grad()
+        F.cross_entropy(model(torch.randn(32, 3, side, side)), torch.randint(10, (32,))).backward()
+        optimizer.step()
+
+    plain = interleaved({f"{side} × {side}": partial(train, side) for side in (64, 224)}, 3)
+
+    class Idle(torch.optim.AdamW):
+        def step(self) -> None:
+            """Leaves the hooks as all that is timed."""
+
+    idle = Idle(model.parameters())
+    idle.state = optimizer.state
+    torchprox.sparsify(model, idle, 0.1, steps, interval=50)  # the default in any run of over 2,100 steps
+    added = sum(timed(idle.step) for _ in range(steps)) / steps
+    rows = [[size, 1e3 * step, 1e3 * added, f"{added / step:.1%}"] for size, step in plain.items()]
+    print_table("Time that sparsify adds on ResNet-18", ["images", "step, ms", "added, ms", "share"], rows)

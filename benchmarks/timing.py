@@ -4,6 +4,19 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
+import torch
+
+
+def seconds(call: Callable[[], object]) -> float:
+    """With the wait for the default device."""
+    device = torch.get_default_device()
+    wait = torch.get_device_module(device).synchronize
+    wait()
+    start = time.perf_counter()
+    call()
+    wait()
+    return time.perf_counter() - start
+
 
 def interleaved(
     candidates: Mapping[str, Callable[[], object]], rounds: int, burst: int = 1
@@ -16,9 +29,7 @@ def interleaved(
     for _ in range(rounds):
         for name, call in candidates.items():
             for _ in range(burst):
-                start = time.perf_counter()
-                call()
-                times[name].append(time.perf_counter() - start)
+                times[name].append(seconds(call))
     return {name: statistics.median(samples) for name, samples in times.items()}
 
 

@@ -1,4 +1,4 @@
-"""Train a convolutional network with group sparsity, then make it physically smaller and time it."""
+"""Train a convolutional network to 15% of its arithmetic, then make it physically smaller and time it."""
 
 import argparse
 import statistics
@@ -39,22 +39,16 @@ model = nn.Sequential(
 )
 model.to(memory_format=torch.channels_last)
 
-# One group per filter or neuron. The output layer keeps all of its ten.
-groups = torchprox.param_groups(model, torchprox.prox.GroupLasso(3e-4), exclude="11")
-optimizer = torchprox.ProxAdamW(groups, lr=5e-3)
-schedules = [torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)]
-for weight in groups[0]["params"]:  # a budget for each layer, as the time goes on the small convolutions
-    schedules.append(
-        torchprox.DensityBudget(optimizer, 0.35, args.steps, ramp=0.5, structure="units", params=[weight])
-    )
+optimizer = torch.optim.AdamW(model.parameters(), lr=5e-3)
+schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, args.steps)
+torchprox.sparsify(model, optimizer, 0.15, args.steps, structure="units", example=x[:2], cost="flops")
 
 for _ in trange(args.steps, leave=False):
     rows = torch.randint(len(x), (64,))
     optimizer.zero_grad()
     F.cross_entropy(model(x[rows]), y[rows]).backward()
     optimizer.step()
-    for schedule in schedules:
-        schedule.step()
+    schedule.step()
 
 models = {
     "trained": model.eval(),

@@ -9,14 +9,13 @@ torch.manual_seed(0)
 x = torch.randn(1024, 30, dtype=torch.float64)
 y = torch.bernoulli(torch.sigmoid(x[:, :5].sum(1)))  # only five features matter
 batches = list(zip(x.split(64), y.split(64), strict=True))  # or any DataLoader
-m = len(batches)
 
-for cls, settings in [
-    (torchprox.ProxSVRGPlus, dict(lr=1.0, epoch_length=m)),
-    (torchprox.VMSVRG, dict(lr=0.1, epoch_length=2 * m, batch_size=64)),
-    (torchprox.GIProxSVRG, dict(lr=0.5, epoch_length=m)),
-    (torchprox.ProxLSVRG, dict(lr=1.0, refresh_prob=1 / m)),
-    (torchprox.ProxLBFGS, dict(lr=0.1, refresh_prob=1 / m)),
+for cls in [
+    torchprox.ProxSVRGPlus,
+    torchprox.VMSVRG,
+    torchprox.GIProxSVRG,
+    torchprox.ProxLSVRG,
+    torchprox.ProxLBFGS,
 ]:
     weights = torch.zeros(30, dtype=torch.float64, requires_grad=True)
 
@@ -24,9 +23,7 @@ for cls, settings in [
         return F.binary_cross_entropy_with_logits(batch[0] @ weights, batch[1])
 
     full_closure = torchprox.full_pass(batches, loss_fn)  # the optimizer calls it when a snapshot is due
-    optimizer = cls(
-        [weights], full_closure=full_closure, prox=torchprox.prox.ElasticNet(0.03, 0.001), **settings
-    )
+    optimizer = cls([weights], full_closure=full_closure, prox=torchprox.prox.ElasticNet(0.03, 0.001))
 
     for batch in 15 * batches:
 

@@ -22,10 +22,11 @@ SCRIPTS = {
     "mnist_sparse.py": (["--epochs=2", "--l1=0.01"], r"epoch 2: accuracy .*%, density \d\d\.\d\d%"),
     "mnist_shrink.py": (
         ["--steps=4"],
-        r"trained: 123034 parameters.*\nshrunk: 1\d{4} parameters.*\n.*e-0[6-9]",
+        r"trained: 123034 parameters.*\nshrunk: \d{4,5} parameters.*\n.*(e-0[6-9]|0\.0e\+00)",
     ),
     "resnet_ddp.py": (["--epochs=1", "--batch-size=16"], r"epoch 1: loss \d.*density \d\d\.\d\d%"),
     "snapshot_methods.py": ([], r"(\w+ +stationarity \de-(0[4-9]|1\d), 5 nonzeros\n){5}"),
+    "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
     "with_accelerate.py": ([], SPARSE),
     "with_lightning.py": ([], SPARSE),
     "with_skorch.py": ([], SPARSE),
@@ -45,6 +46,14 @@ def test_example(path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [str(path), *arguments])
     runpy.run_path(str(path), run_name="__main__")
     assert re.search(expected, capsys.readouterr().out)
+
+
+@pytest.mark.parametrize("name", ["PStorm", "ProxSVRGPlus", "vmsvrg", "GIProxSVRG", "ProxLSVRG", "ProxLBFGS"])
+def test_the_main_example_ends_at_the_density_with_any_method(name, monkeypatch, capsys):
+    write_mnist("data")
+    monkeypatch.setattr(sys, "argv", ["mnist_sparse.py", f"--method={name}", "--density=0.05", "--epochs=5"])
+    runpy.run_path(str(ROOT / "examples/mnist_sparse.py"), run_name="__main__")
+    assert capsys.readouterr().out.endswith("density 5.00%\n")
 
 
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none")

@@ -1,6 +1,8 @@
 """The promises of the package as a whole: its names, its layers, and the files that it has written."""
 
 import ast
+import importlib
+import pickle
 import shutil
 import subprocess
 import sys
@@ -14,6 +16,7 @@ import torchprox
 from tests.compare import assert_near
 from tests.experiments.helpers import ROOT
 from tests.table import BY_NAME, Loop
+from torchprox import moved
 
 STORED = Path(__file__).with_name("stored")
 PUBLIC = """
@@ -73,7 +76,7 @@ def test_the_wheel_holds_everything_and_imports_with_torch_and_tqdm_alone(tmp_pa
         }
         source |= {f"torchprox/configs/{path.name}" for path in ROOT.glob("configs/*.toml")}
         assert source <= set(wheel.namelist())
-    extras = ["torchvision", "sklearn", "scipy", "matplotlib", "torch_pruning", "transformers", "skorch"]
+    extras = ["torchvision", "sklearn", "scipy", "matplotlib", "transformers", "skorch"]
     script = f"import sys; sys.modules |= dict.fromkeys({extras}); import torchprox as t; print(t.__file__)"
     found = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path / "site", capture_output=True, text=True
@@ -96,3 +99,44 @@ def test_format_1_opens_and_continues_as_it_did(name):
         loop.step()
         budget.step()
     assert_near(loop.weights(), stored["later"], 1e-7)
+
+
+@pytest.mark.parametrize("name", ["PStorm", "VMSVRG-sarah", "ProxLBFGS"])
+def test_the_first_releases_pickles_continue_as_they_did(name):
+    """Each holds a model, its optimizer and a budget after 3 steps. The weights are from 5 steps later."""
+    stored, loop = torch.load(STORED / "pickles-release1.pt", weights_only=False)[name], Loop(BY_NAME[name])
+    loop.model, loop.optimizer, budget = pickle.loads(stored["pickle"])
+    for closure in loop.method.closures:
+        setattr(loop.optimizer, closure, loop.closures()[closure])
+    for _ in range(5):
+        loop.step()
+        budget.step()
+    assert_near(loop.weights(), stored["later"], 1e-7)
+
+
+def test_released_module_paths_still_import():
+    for old, new in moved.MOVED.items():
+        assert importlib.import_module(old) is importlib.import_module(new)
+    from torchprox.core.evaluation import is_reference_pass
+    from torchprox.experiments import plan
+    from torchprox.experiments.training import Training
+
+    assert is_reference_pass is torchprox.is_reference_pass
+    assert (plan.DIGITS.name, Training.__name__) == ("digits.toml", "Training")
+
+
+def test_an_estimator_written_for_the_first_release_still_works():
+    from torchprox.core.parts import Estimate, Estimator, gradient_terms
+    from torchprox.metrics.scalar import Scalar
+
+    class Doubled(Estimator):
+        def estimate(self, step, cohort):
+            return Estimate(gradient_terms(cohort.group, (1.0, "grad", "x"), (1.0, "grad", "")))
+
+    class Method(torchprox.ProxOptimizer):
+        def __init__(self, params, **shared):
+            super().__init__(params, {"lr": 0.125}, shared, Doubled(), Scalar())
+
+    x = torch.ones(1, requires_grad=True)
+    Method([x], weight_decay=1.0).step(lambda: x.sum().backward())
+    assert x.item() == 1 - 3 / 8

@@ -14,8 +14,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
-NORMALISATION = (nn.LayerNorm, nn.RMSNorm, nn.GroupNorm, *BATCH_NORMS)
+NORMALISATION = (nn.LayerNorm, nn.RMSNorm, nn.GroupNorm)
 EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
 
 _WRAPPERS = re.compile(r"^(module\.|_forward_module\.)+|_orig_mod\.|_checkpoint_wrapped_module\.")
@@ -180,11 +179,18 @@ def _long_dim(lengths: Tensor) -> int | None:
 
 
 def _classify(module: nn.Module, attribute: str, param: Tensor, role: Role) -> Role:
-    if isinstance(module, NORMALISATION) or "bias" in attribute or (param.dim() < 2 and not _is_lazy(param)):
+    if (
+        isinstance(module, NORMALISATION)
+        or hasattr(module, "running_mean")
+        or "bias" in attribute
+        or (not nn.parameter.is_lazy(param) and param.dim() < 2)
+    ):
         return role._replace(kind="vector", input_dim=0)
     if isinstance(module, EMBEDDINGS):
         return role._replace(kind="table")
     if isinstance(module, nn.RNNBase | nn.RNNCellBase | nn.MultiheadAttention) and "weight" in attribute:
+        return role
+    if nn.parameter.is_lazy(param):
         return role
     if param.dim() == 3 and "expert" in f"{type(module).__name__} {' '.join(vars(module))}".lower():
         return _stacked(module, role)
@@ -196,9 +202,6 @@ def _classify(module: nn.Module, attribute: str, param: Tensor, role: Role) -> R
         if param.shape == (getattr(module, "out_features", None), getattr(module, "in_features", None)):
             return role
     return role._replace(kind="matrix")
-
-
-_is_lazy = torch.nn.parameter.is_lazy
 
 
 def _stacked(module: nn.Module, role: Role) -> Role:

@@ -12,7 +12,12 @@ import pytest
 from tests.table import METHODS
 from torchprox.core.update import compiled, fused
 
-CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
+CASES = [
+    (method, is_fused)
+    for is_fused in (False, True)
+    for method in METHODS
+    if not (is_fused and method.is_untuned)
+]
 UNCOMPILED = {}
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchprox
-from tests.compare import assert_identical, everything, through_a_file
+from tests.compare import assert_identical, everything, set_random_state, through_a_file
 from tests.table import BY_NAME, Loop, noisy_mlp
 from torchprox.prox import L1, Box
 
@@ -23,7 +23,7 @@ def test_a_run_resumes_bit_for_bit_from_any_step(method, dtype):
         resumed = Loop(method, noisy_mlp, dtype=dtype, lr=7.0, prox=Box(0, 1), seed=5)
         resumed.model.load_state_dict(weights)
         resumed.optimizer.load_state_dict(state_dict=state)
-        torch.set_rng_state(random_state)
+        set_random_state(random_state)
         assert_identical(everything(resumed.run(6 - done)), expected)
 
 

@@ -51,7 +51,7 @@ def test_one_minibatch_sees_one_random_state_and_other_closures_fresh_ones(metho
 def test_buffers_advance_once_at_the_current_point(method, named):
     loop = Loop(method, noisy_mlp, **method.staying_put)
     loop.optimizer.model = loop.model if named else None
-    norm = nn.BatchNorm1d(6, dtype=torch.float64)
+    norm = nn.BatchNorm1d(6, dtype=torch.float64, device=loop.x.device)
     for _ in range(6):
         norm(loop.model[0](loop.x[batch_rows(loop.steps)]))
         loop.step()

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchprox
 from tests.compare import assert_identical, assert_near
-from tests.table import Loop, mlp
+from tests.table import DEVICE, Loop, mlp
 from torchprox.core.update import blocks
 from torchprox.prox import L1, GroupLasso
 
@@ -35,7 +35,7 @@ def test_a_missing_gradient_counts_as_zero(method):
 
 
 def test_unused_and_empty_parameters_are_left_alone(method):
-    unused, empty = nn.Parameter(torch.ones(2, dtype=torch.float64)), nn.Parameter(torch.ones(0, 3).double())
+    unused, empty = (nn.Parameter(torch.ones(s, dtype=torch.float64, device=DEVICE)) for s in [(2,), (0, 3)])
     bounds = {"step_bounds": (1e-3, 0.2)} if method.cls is torchprox.VMSVRG else {}
     loop = Loop(method, params=lambda model: [*model.parameters(), unused, empty], **bounds)
     plain = loop.loss
@@ -53,6 +53,9 @@ def test_a_tied_weight_is_visited_once(method):
 def test_sparse_embedding_gradients(method):
     if "hessian_loss" in method.closures:
         pytest.skip("torch has no second derivative of a sparse embedding")
+
+    if DEVICE != "cpu":
+        pytest.skip("the stand-in has no sparse tensors")
 
     class Lookup(nn.Embedding):
         def forward(self, x):
@@ -82,7 +85,7 @@ def test_mixed_dtypes(method):
     class Mixed(nn.Sequential):
         def to(self, *_):
             self[2].double()
-            return self
+            return super().to(DEVICE)
 
         def forward(self, x):
             return self[2](self[1](self[0](x.float())).double())
@@ -99,7 +102,7 @@ class Complex(nn.Module):
         self.weight = nn.Parameter(torch.view_as_real(weight).clone() if as_pairs else weight)
 
     def to(self, *_):
-        return self
+        return super().to(DEVICE)
 
     def forward(self, x):
         weight = self.weight if self.weight.is_complex() else torch.view_as_complex(self.weight)
@@ -119,7 +122,7 @@ def test_complex_parameters_act_as_pairs_of_reals(method):
 def test_complex_weights_shrink_in_modulus(method):
     if method.settings["fused"]:
         pytest.skip("complex parameters always take the default path")
-    target = torch.tensor([3 + 4j, 0.1 - 0.2j], dtype=torch.complex128)
+    target = torch.tensor([3 + 4j, 0.1 - 0.2j], dtype=torch.complex128, device=DEVICE)
     loop = Loop(method, lambda: Complex(False), prox=L1(0.5), lr=0.2)
     loop.model.weight.data = target.clone()
     loop.loss = lambda rows: torch.view_as_real(loop.model.weight - target).square().sum() / 2

@@ -44,8 +44,25 @@ def adamw(lr, weight_decay, correction, beta1=0.9, beta2=0.999, eps=1e-8):
         c = g + correction * beta1 / (1 - beta1) * (g - grad(previous, BATCHES[k]))
         m, v = beta1 * m + (1 - beta1) * c, beta2 * v + (1 - beta2) * c**2
         u = lr / (np.sqrt(v / (1 - beta2 ** (k + 1))) + eps)
-        previous, x = x, prox(x * (1 - lr * weight_decay) - u * m / (1 - beta1 ** (k + 1)), u)
+        previous, x = x, near_prox(x * (1 - lr * weight_decay) - u * m / (1 - beta1 ** (k + 1)), u, lr)
         yield x
+
+
+def near_prox(y, u, lr):
+    return np.clip(prox(y, u), y - 2 * lr, y + 2 * lr)
+
+
+def adam_move(beta1=0.9, beta2=0.999, eps=1e-8):
+    """A ``move`` in Adam's metric, for any of the estimates."""
+    m = v = k = 0
+
+    def move(x, estimate, lr):
+        nonlocal m, v, k
+        m, v, k = beta1 * m + (1 - beta1) * estimate, beta2 * v + (1 - beta2) * estimate**2, k + 1
+        u = lr / (np.sqrt(v / (1 - beta2**k)) + eps)
+        return near_prox(x - u * m / (1 - beta1**k), u, lr)
+
+    return move
 
 
 def spiderboost(lr, snapshots, move=euclidean, x=START):
@@ -66,21 +83,21 @@ def hybrid(lr, beta, gamma):
         yield x
 
 
-def svrg(lr, snapshots, c=1.0):
+def svrg(lr, snapshots, c=1.0, move=euclidean):
     x = START
     for k in range(STEPS):
         if k in snapshots:
             w, g = x, grad(x)
-        x = euclidean(x, grad(x, BATCHES[k]) - c * (grad(w, BATCHES[k]) - g), lr)
+        x = move(x, grad(x, BATCHES[k]) - c * (grad(w, BATCHES[k]) - g), lr)
         yield x
 
 
-def loopless(lr, refreshes):
+def loopless(lr, refreshes, move=euclidean):
     x = w = START
     for k in range(STEPS):
         v = grad(x, BATCHES[k]) - grad(w, BATCHES[k]) + grad(w)
         w = x if k in refreshes else w
-        x = euclidean(x, v, lr)
+        x = move(x, v, lr)
         yield x
 
 

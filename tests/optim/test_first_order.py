@@ -183,3 +183,20 @@ def test_combinations_that_cannot_work_are_refused(ours):
     optimizer = torchprox.ProxLSVRG(ours.parts, 0.1, full_closure=ours.full_closure, refresh_prob=0.5)
     with pytest.raises(RuntimeError, match=r"set optimizer\.full_closure"):
         ours.run(copy.copy(optimizer))
+
+
+def test_pstorm_in_adams_metric(ours):
+    path = ours.run(torchprox.PStorm(ours.groups, metric="adam"))
+    assert_same_path(path, literal.pstorm(5e-3, lr_power=0, momentum=0.5, move=literal.adam_move()))
+
+
+def test_prox_svrg_plus_in_adams_metric(ours):
+    settings = dict(full_closure=ours.full_closure, epoch_length=7, metric="adam", betas=(0.5, 0.9), eps=1e-3)
+    path = ours.run(torchprox.ProxSVRGPlus(ours.groups, 0.02, **settings))
+    assert_same_path(path, literal.svrg(0.02, ours.snapshots, move=literal.adam_move(0.5, 0.9, 1e-3)))
+
+
+def test_prox_lsvrg_in_adams_metric(ours):
+    settings = dict(full_closure=ours.full_closure, refresh_prob=0.2, metric="adam")
+    path = ours.run(torchprox.ProxLSVRG(ours.groups, 0.02, **settings))
+    assert_same_path(path, literal.loopless(0.02, ours.snapshots, literal.adam_move()))

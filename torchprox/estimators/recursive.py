@@ -75,7 +75,7 @@ class Storm(Recursive):
 
 
 def _carry(group: Group, size: float, following: float) -> float:
-    if group["momentum"] is not None:
+    if group.get("momentum") is not None:
         return float(group["momentum"])
     square = (size * group["lipschitz"]) ** 2
     beta = (1 + 24 * square - (following / size if size else 1.0)) / (1 + 4 * square)

@@ -180,8 +180,11 @@ class Budget(Engine):
                 )
             self._steps = saved.steps
             self._load_history(saved.history)
-            for key, keep in saved.masks.items():
-                self._members[key].load(keep)
+            for key, member in self._members.items():
+                if key in saved.masks:
+                    member.load(saved.masks[key])
+                elif member.joined is not None:  # only the groups were carried over, to another optimizer
+                    member.load(member.weights != 0)
         elif saved is not None and warn:
             warnings.warn(
                 f"the optimizer's state is from a run to density={saved.settings['density']!r} with structure="

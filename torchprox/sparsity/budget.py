@@ -94,8 +94,7 @@ class DensityBudget(Engine):
         self._follow_parameters()
         self._structure.check(list(self._members.values()), density)
         self._inform_optimizer(self._ramps())
-        if automatic:
-            self.optimizer.register_step_pre_hook(lambda *_: self._before_step())
+        self._follow_steps()
 
     def _listed(self) -> dict[str, tuple[Tensor, layers.Role]]:
         groups = self.optimizer.param_groups
@@ -123,6 +122,20 @@ class DensityBudget(Engine):
         """Advance the schedule by one step."""
         self._follow_parameters()
         self._advance()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_cut" in state:  # a pickle of the first release
+            DensityBudget.__init__(self, state["optimizer"], **state["_settings"], params=state["_covered"])
+            self.load_state_dict(
+                dict(format=1, settings=state["_settings"], steps=state["_steps"], cut=state["_cut"])
+            )
+            return
+        vars(self).update(state)
+        self._follow_steps()
+
+    def _follow_steps(self) -> None:
+        if self._automatic:
+            self.optimizer.register_step_pre_hook(lambda *_: self._before_step())
 
     def state_dict(self) -> dict[str, Any]:
         """The schedule's position and the support, as plain data."""

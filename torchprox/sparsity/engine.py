@@ -142,6 +142,7 @@ class Engine(ABC):
         self._read_curvature(members)
         if self._samples:
             self._pace = penalty.measure_pace(self._samples, [float(group["lr"]) for group in groups])
+            self._samples = {}
         for member in members:
             member.factor = (IDLE if member.idle else 1.0) / optimizers.base_rate(groups[member.group])
             member.allowed = self._allowed(member)
@@ -164,7 +165,9 @@ class Engine(ABC):
 
     def _penalise(self, members: list[Covered], strength: float) -> None:
         self._read_curvature(members)
-        members = [m for m in members if not m.idle and m.role.form != "direction" and self._pace]
+        members = [
+            m for m in members if not m.idle and m.role.form != "direction" and (self._pace or m.scale)
+        ]
         for number, group in enumerate(self.optimizer.param_groups):
             own = [member for member in members if member.group == number]
             if own and not optimizers.has_own_penalty(self.optimizer, group):

@@ -12,10 +12,11 @@ import torch
 import torch.distributed as dist
 import torch.distributed.checkpoint as dcp
 import torch.nn.functional as F
-from torch.distributed.checkpoint.state_dict import get_state_dict
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.optim import ZeroRedundancyOptimizer
+from torch.distributed.tensor import DTensor, Partial, Replicate
 from torch.nn.parallel import DistributedDataParallel
 
 import torchprox
@@ -177,6 +178,76 @@ def zero_redundancy():
         loop.optimizer.step(lambda: loop.evaluate(slice(None), "closure"))
 
 
+def sparsify_as_one_process(wrapper, structure, out):
+    """With ties, and resumed from a sharded checkpoint. The budget is there before the parameters are sharded."""
+
+    def build(wrap):
+        torch.manual_seed(0)
+        model = torch.nn.Sequential(torch.nn.Linear(8, 12), torch.nn.Tanh(), torch.nn.Linear(12, 3)).double()
+        optimizer = torch.optim.AdamW(model.parameters(), 0.02)
+        asked = {} if structure == "2:4" else dict(density=0.4, example=x)
+        torchprox.sparsify(model, optimizer, total_steps=12, structure=structure, interval=3, **asked)
+        if wrap and wrapper == "fsdp":
+            fully_shard(model, mesh=init_device_mesh("cpu", (2,)))
+            optimizer.param_groups[0]["params"] = list(model.parameters())  # as Accelerate's prepare does
+        return DistributedDataParallel(model) if wrap and wrapper == "ddp" else model, optimizer
+
+    def train(model, optimizer, steps):
+        for _ in range(steps):
+            optimizer.zero_grad()
+            F.mse_loss(model(x), x[:, :3]).backward()
+            optimizer.step()
+        return [whole(param.detach()) for param in model.parameters()]
+
+    torch.manual_seed(1)
+    x, folder = torch.randn(16, 8).double(), out / f"sparsify-{wrapper}-{structure[0]}"
+    x[:, 3:] = 0  # so that many weights score exactly 0
+    first, second = build(True), build(True)
+    train(*first, 5)
+    dcp.save(dict(zip("mo", get_state_dict(*first), strict=True)), checkpoint_id=folder)
+    dcp.load(loaded := dict(zip("mo", get_state_dict(*second), strict=True)), checkpoint_id=folder)
+    set_state_dict(*second, model_state_dict=loaded["m"], optim_state_dict=loaded["o"])
+    assert_near(train(*second, 7), train(*build(False), 12), 1e-6)
+
+
+def a_frozen_heap():
+    loop = RankLoop(BY_NAME["ProxSVRGPlus"], "ddp", **OPTIONS)
+    shard = torch.arange(ROWS).split([21, 11])[dist.get_rank()].split(8)
+    loop.optimizer.full_closure = torchprox.full_pass(shard, lambda rows: Loop.loss(loop, rows))
+    gc.freeze()
+    assert_near(loop.run().weights(), Loop(BY_NAME["ProxSVRGPlus"], **OPTIONS).run().weights(), 1e-6)
+
+
+def sizes_from_uneven_shards():
+    loop = RankLoop(BY_NAME["VMSVRG"], "ddp", lr=None, epoch_length=None, batch_size=None).run(5)
+    group, sizes = loop.optimizer.param_groups[0], [None, None]
+    dist.all_gather_object(sizes, (group["epoch_length"], group["batch_size"], loop.optimizer.step_size))
+    assert sizes[0] == sizes[1]
+    assert sizes[0][:2] == (3, 16)
+
+
+def partial_gradients():
+    mesh = init_device_mesh("cpu", (2,))
+    weight = torch.nn.Parameter(DTensor.from_local(torch.zeros(2), mesh, [Replicate()]))
+    weight.grad = DTensor.from_local(torch.full((2,), 1.0 + dist.get_rank()), mesh, [Partial()])
+    torchprox.ProxSGD([weight], 1.0).step()
+    assert local(weight).tolist() == [-3, -3]
+
+
+def masks_of_separate_models(out):
+    def build():
+        weight = torch.nn.Parameter(torch.tensor([1.0, 2.0]).roll(dist.get_rank()))
+        return torchprox.DensityBudget(torchprox.ProxSGD([weight]), 0.5, 1), weight
+
+    (budget, expected), (resumed, weight) = build(), build()
+    budget.step()
+    dcp.save(budget.state_dict(), checkpoint_id=out / "stages")
+    dcp.load(loaded := resumed.state_dict(), checkpoint_id=out / "stages")
+    resumed.load_state_dict(loaded)
+    resumed.step()
+    assert torch.equal(weight, expected)
+
+
 def scenarios(out):
     single = [
         full_pass_around_the_wrapper,
@@ -184,8 +255,16 @@ def scenarios(out):
         static_graph,
         separate_models,
         zero_redundancy,
+        a_frozen_heap,
+        sizes_from_uneven_shards,
+        partial_gradients,
     ]
     found = {scenario.__name__: scenario for scenario in single}
+    found["masks of separate models"] = lambda: masks_of_separate_models(out)
+    for wrapper, structure in [("ddp", "weights"), ("fsdp", "weights"), ("fsdp", "2:4"), ("fsdp", "units")]:
+        found[f"sparsify {structure} {wrapper}"] = lambda w=wrapper, s=structure: sparsify_as_one_process(
+            w, s, out
+        )
     for wrapper in WRAPPERS:
         found[f"no closure {wrapper}"] = lambda w=wrapper: without_a_closure(w)
         found[f"full pass {wrapper}"] = lambda w=wrapper: full_pass_alone(w)

@@ -1,15 +1,11 @@
 """Each host, for every optimizer, against the plain loop on the same batches."""
 
-import logging
-
 import pytest
 import torch
 import torch.nn.functional as F
-from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
 
-import torchprox
 from tests.compare import assert_near
+from tests.core.hosts.drivers import hugging_face, lightning_fit, loader, skorch_net
 from tests.table import BATCH, BY_NAME, Loop
 
 pytestmark = [
@@ -17,10 +13,6 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore"),
     pytest.mark.usefixtures("fresh_accelerate"),
 ]
-
-
-def loader(loop, batch=BATCH):
-    return DataLoader(TensorDataset(loop.x, loop.y), batch)
 
 
 def assert_as_plain(loop, train, tolerance=1e-10, **options):
@@ -31,29 +23,6 @@ def assert_as_plain(loop, train, tolerance=1e-10, **options):
         return
     train()
     assert_near(loop.weights(), Loop(loop.method, dtype=loop.x.dtype, **options).run(8).weights(), tolerance)
-
-
-def lightning_fit(loop, batch=BATCH, logged=None, **options):
-    import lightning
-
-    class Module(lightning.LightningModule):
-        def __init__(self):
-            super().__init__()
-            self.net = loop.model
-
-        def training_step(self, batch):
-            if logged is not None and not torchprox.is_reference_pass():
-                logged.append(self.global_step)
-            return F.mse_loss(self.net(batch[0]), batch[1])
-
-        def configure_optimizers(self):
-            return loop.optimizer
-
-    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
-    quiet = dict(
-        logger=False, enable_checkpointing=False, enable_progress_bar=False, enable_model_summary=False
-    )
-    lightning.Trainer(accelerator="cpu", max_epochs=2, **quiet, **options).fit(Module(), loader(loop, batch))
 
 
 def test_lightning(method):
@@ -129,28 +98,6 @@ def test_accelerate_in_fp16_is_refused(method):
         accelerator.prepare(loop.optimizer).step(loop.closure)
 
 
-def skorch_net(loop, **options):
-    from skorch import NeuralNetRegressor
-
-    from torchprox.integrations.skorch import LastEvaluationMixin
-
-    class Net(LastEvaluationMixin, NeuralNetRegressor):
-        pass
-
-    def optimizer(params, lr):
-        return loop.optimizer
-
-    return Net(
-        loop.model,
-        optimizer=optimizer,
-        batch_size=BATCH,
-        max_epochs=2,
-        train_split=None,
-        verbose=0,
-        **options,
-    )
-
-
 def test_skorch(method):
     loop, plain = Loop(method), Loop(method)
     net = skorch_net(loop)
@@ -166,34 +113,6 @@ def test_skorchs_clipping_is_refused():
     loop = Loop(BY_NAME["PStorm"])
     with pytest.raises(RuntimeError, match="max_grad_norm"):
         skorch_net(loop, callbacks=[GradientNormClipping(1.0)]).fit(loop.x, loop.y)
-
-
-def hugging_face(loop, folder, *, subclass, accumulation=1, max_grad_norm=0.0, resume=None):
-    import transformers
-
-    from torchprox.integrations.transformers import ClosureTrainer
-
-    class Model(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.net = loop.model
-
-        def forward(self, x, labels):
-            return {"loss": F.mse_loss(self.net(x), labels)}
-
-    class InOrder(ClosureTrainer if subclass else transformers.Trainer):
-        def _get_train_sampler(self, *_):
-            return torch.utils.data.SequentialSampler(self.train_dataset)
-
-    arguments = transformers.TrainingArguments(
-        folder, use_cpu=True, report_to=[], disable_tqdm=True, num_train_epochs=2,
-        per_device_train_batch_size=BATCH // accumulation, gradient_accumulation_steps=accumulation,
-        max_grad_norm=max_grad_norm, logging_steps=1, save_steps=5, lr_scheduler_type="constant",
-    )  # fmt: skip
-    rows = [{"x": x, "labels": y} for x, y in zip(loop.x, loop.y, strict=True)]
-    trainer = InOrder(Model(), arguments, train_dataset=rows, optimizers=(loop.optimizer, None))
-    trainer.train(resume)
-    return trainer
 
 
 def test_the_plain_trainer_serves_only_closure_free_methods(method, tmp_path):

@@ -86,3 +86,8 @@ def inductor(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, 
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module that ``torch.compile`` wrapped, or the same one."""
     return dict(module.named_children()).get("_orig_mod", module)
+
+
+def compiler_is_loaded() -> bool:
+    """If not, nothing has been compiled, and the seconds that loading it takes can be spared."""
+    return "torch._dynamo" in sys.modules

@@ -64,24 +64,26 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
 
 def _stuck(model: nn.Module, graph: UnitGraph, settled: Tensor) -> list[str]:
     """The layers that keep a unit whose weights, or whose readers' weights, are all zero."""
-    unread, read = graph.of([]), graph.of([])
-    for weight, dim in graph.reads:
-        used = as_rows(weight, dim).any(1).cpu()
-        unread[graph.units[weight, dim][~used]] = True
-        read[graph.units[weight, dim][used]] = True
+    unread, read, made = graph.of([]), graph.of([]), graph.of(graph.makes)
+    stuck = set()
+    for number, (weight, dim) in enumerate(graph.reads):
+        units, used = graph.units[weight, dim], as_rows(weight, dim).any(1).cpu()
+        unread[units[~used]], read[units[used]] = True, True
+        if number and (~used & ~made[units]).any():  # of unknown origin, and not the model's own inputs
+            stuck.add(weight)
     names = {}
     for param, role in layers.roles(model).items():
-        if role.kind == "weight" and param.numel():
-            stays = (
-                ~as_rows(
-                    param.flatten(0, 1) if role.stacked else param, 0 if role.stacked else role.output_dim
-                )
-                .any(1)
-                .cpu()
-            )
-            if (units := graph.units.get((param, role.output_dim))) is not None:
-                readers_ignore = unread[units] & (~read[units] | (len(units.unique()) == 1))
-                stays = (stays | readers_ignore) & ~(settled | graph.is_output)[units]
-            if stays.any():
-                names[role.name.rpartition(".")[0] or role.name] = None
+        if role.kind != "weight" or not param.numel():
+            continue
+        filled = (
+            as_rows(param.movedim(role.output_dim, 1).flatten(0, 1), 0)
+            if role.stacked
+            else as_rows(param, role.output_dim)
+        )
+        stays = ~filled.any(1).cpu()
+        if (own := graph.units.get((param, role.output_dim))) is not None:
+            ignored = unread[own] & (~read[own] | (len(own.unique()) == 1))
+            stays = (stays | ignored) & ~(settled | graph.is_output)[own]
+        if param in stuck or stays.any():
+            names[role.name.rpartition(".")[0] or role.name] = None
     return list(names)

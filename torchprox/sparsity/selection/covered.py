@@ -12,7 +12,7 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.parts import Curvature
-from torchprox.core.update.blocks import blocks
+from torchprox.core.update.blocks import DEVICE_BLOCK, blocks
 from torchprox.layers import Role
 from torchprox.prox.slices import as_rows
 
@@ -119,7 +119,16 @@ def block_limit(members: list[Covered]) -> int:
 def apply_masks(weights: list[Tensor], masks: list[Tensor]) -> None:
     """Zero the weights outside their masks, in a few launches however many they are."""
     for places in vectors.alike(weights):
-        for block in blocks({"x": [weights[i] for i in places], "keep": [masks[i] for i in places]}):
-            factors = [torch.empty_like(x) for x in block["x"]]
-            torch._foreach_copy_(factors, [mask.view(torch.uint8) for mask in block["keep"]])
-            torch._foreach_mul_(block["x"], factors)
+        named = {"x": vectors.pick(weights, places), "keep": vectors.pick(masks, places)}
+        most = (
+            None
+            if named["x"][0].is_cpu
+            else min(DEVICE_BLOCK, sum(map(Tensor.numel, named["x"])) * 2 // 3 + 1)
+        )
+        for block in blocks(named, most):
+            _multiply(block["x"], block["keep"])
+
+
+def _multiply(weights: list[Tensor], masks: list[Tensor]) -> None:
+    """torch multiplies quickly only by its own dtype, and converts quickly only from bytes."""
+    torch._foreach_mul_(weights, vectors.copy_like(weights, [mask.view(torch.uint8) for mask in masks]))

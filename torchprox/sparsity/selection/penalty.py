@@ -21,7 +21,7 @@ EVERY = 4
 """The steps whose pull is applied at once. It is far smaller than a step's own move, so little changes."""
 BOOST = 4.0
 """The most by which a weight with small gradients is pulled harder. Unbounded, it erases a quiet layer."""
-SAMPLE = 4096
+SAMPLE = 1024
 """The entries of each tensor on which the length of a step is measured."""
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from typing import Any
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 
 from torchprox.core.evaluation.buffers import SavedBuffers
 from torchprox.core.evaluation.generators import RandomState
+from torchprox.core.hosts.internals import compiler_is_loaded
 
 CACHES = ("past_key_values", "cache_params")
 """Outputs that only feed the model itself again, and so may change shape."""
@@ -64,7 +64,7 @@ def run(model: nn.Module, example: Any, training: bool = False, within: Any = No
     try:
         for module, _ in modes:
             module.training = training and not hasattr(module, "running_mean")
-        eager = torch.compiler.set_stance("force_eager") if "torch._dynamo" in sys.modules else nullcontext()
+        eager = torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext()
         with eager, within or nullcontext():
             if isinstance(example, Mapping):
                 result = model(**example)
@@ -88,8 +88,9 @@ def agree(actual: list[Tensor], expected: list[Tensor]) -> bool:
                 return False
             continue
         sizes, eps = old.abs().float().nan_to_num(0.0, 0.0).flatten(), torch.finfo(old.dtype).eps
-        typical = sizes[sizes > 0].quantile(0.25) if 0 < sizes.count_nonzero() < 1 << 24 else sizes.median()
-        scale, factor = float(torch.minimum(sizes.max(), 100 * typical)), 8 if eps > 1e-4 else 256
+        sizes = sizes[sizes > 0] if sizes.any() else sizes
+        typical = sizes.kthvalue(1 + len(sizes) // 4).values
+        scale, factor = float(sizes[sizes <= 100 * typical].max()), 4 if eps > 1e-4 else 256
         if not torch.allclose(new, old, rtol=factor * eps, atol=factor * eps * scale, equal_nan=True):
             return False
     return True

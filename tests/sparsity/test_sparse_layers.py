@@ -1,0 +1,120 @@
+import copy
+import io
+import pickle
+
+import pytest
+import safetensors.torch
+import torch
+from torch import nn
+from torchvision.models import SwinTransformer
+
+import torchprox
+from tests import models
+from tests.compare import assert_identical, assert_near
+from tests.test_package import STORED
+from torchprox.sparsity.export import SparseLinear
+
+
+@torch.no_grad()
+def scattered(model):
+    torch.manual_seed(0)
+    for weight in (param for param in model.parameters() if param.dim() == 2):
+        weight *= torch.rand(weight.shape) < 0.2
+    return model.eval()
+
+
+def mlp():
+    return nn.Sequential(nn.Linear(12, 30), nn.GELU(), nn.Linear(30, 20, bias=False), nn.Linear(20, 4))
+
+
+BUILDERS = {
+    "t5": models.MODELS["t5"],
+    "gpt2": (lambda: models.language_model("gpt2", n_positions=8), models.tokens),
+    "swin": (lambda: SwinTransformer([4, 4], 8, [2], [2], [4, 4], num_classes=5), models.images),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@pytest.mark.parametrize("packed", [False, True])
+def test_real_models_convert_and_load_into_fresh_ones(name, packed):
+    build, batch = BUILDERS[name]
+    model, x = scattered(build()), batch()
+    sparse = torchprox.to_sparse(model, packed=packed)
+    state = {key: tensor.clone() for key, tensor in sparse.state_dict().items()}
+    loaded = torchprox.load_into(
+        build(), safetensors.torch.load(safetensors.torch.save(state)) if packed else state
+    )
+    for each in (sparse, loaded.eval(), copy.deepcopy(sparse), pickle.loads(pickle.dumps(sparse))):
+        assert sum(isinstance(module, SparseLinear) for module in each.modules()) >= 4
+        assert_near(models.outputs(each, x), models.outputs(model, x), 1e-5)
+        assert torchprox.layer_density(each) == torchprox.layer_density(model)
+
+
+def test_a_loaded_sparse_model_has_the_dense_ones_gradients_on_its_support():
+    model, x = scattered(mlp()), torch.randn(1, 12)
+    loaded = torchprox.load_into(mlp(), torchprox.to_sparse(model).state_dict())
+    for each in (model, loaded):
+        each(x).square().sum().backward()
+    assert_near(loaded[0].weight_values.grad, model[0].weight.grad[model[0].weight != 0], 1e-6)
+    torch.optim.SGD(loaded.parameters(), 0.1).step()
+    with torch.no_grad():
+        assert_near(loaded(x), loaded(x.repeat(2, 1))[:1], 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(12,), (0, 12), (1, 1, 12), (2, 3, 12)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float64], ids=str)
+def test_any_batch_in_any_precision(shape, dtype):
+    model, x = scattered(mlp()), torch.randn(shape).to(dtype)
+    sparse = torchprox.to_sparse(model)
+    sparse(torch.randn(12))  # which caches a matrix in float32
+    y = sparse.to(dtype)(x)
+    assert y.is_contiguous()
+    assert_near(y, model.to(dtype)(x), 8 * torch.finfo(dtype).eps)
+
+
+def test_autocast_hooks_and_a_wrong_width():
+    model, x = scattered(mlp()), torch.randn(5, 12)
+    model[0].register_forward_pre_hook(lambda _, inputs: 2 * inputs[0])
+    sparse = torchprox.to_sparse(model)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert_near(sparse(x), model(x), 0.02)
+    with pytest.raises(RuntimeError, match="12 input features"):
+        sparse(torch.randn(5, 24))
+
+
+def test_either_form_loads_with_another_support_and_damage_is_named():
+    source, x = scattered(mlp()), torch.randn(5, 12)
+    target = torchprox.to_sparse(mlp(), max_density=1.0)
+    for packed in (False, True):
+        state = torchprox.to_sparse(source, packed=packed).state_dict()
+        target.load_state_dict(state)
+        assert_near(target(x), source(x), 1e-6)
+    for key, message in [("0.weight_columns", "damaged"), ("0.weight_header", "upgrade")]:
+        with pytest.raises(ValueError, match=message):
+            torchprox.load_into(mlp(), {**state, key: state[key] + 99})
+
+
+def test_export_keeps_the_batch_size_open():
+    model, file = scattered(mlp()), io.BytesIO()
+    shapes = [{0: torch.export.Dim("batch")}]
+    sparse, x = torchprox.to_sparse(model, packed=True), torch.randn(7, 12)
+    torch.export.save(torch.export.export(sparse, (x[:3],), dynamic_shapes=shapes), file)
+    assert_near(torch.export.load(io.BytesIO(file.getvalue())).module()(x), model(x), 1e-6)
+
+
+def test_onnx():
+    from onnx.reference import ReferenceEvaluator
+
+    model, x = scattered(mlp()), torch.randn(3, 12)
+    program = torch.onnx.export(torchprox.to_sparse(model, packed=True), (x,), input_names=["x"], dynamo=True)
+    assert_near(
+        torch.tensor(ReferenceEvaluator(program.model_proto).run(None, {"x": x.numpy()})[0]), model(x), 1e-6
+    )
+
+
+def test_stored_sparse_models_open():
+    """The files hold a pickled layer of the first release, and a packed state dict, of twice the identity."""
+    pickled = torch.load(STORED / "sparse-layer-release1.pt", weights_only=False)
+    packed = torchprox.load_into(nn.Linear(3, 3), torch.load(STORED / "packed-format1.pt"))
+    for layer in (pickled, packed):
+        assert_identical(layer(torch.arange(3.0)).detach(), torch.tensor([1.0, 3.0, 5.0]))
