@@ -25,9 +25,7 @@ arguments = parser.parse_args()
 
 torch.set_num_threads(arguments.threads)
 torch.manual_seed(0)
-print(
-    f"torch {torch.__version__}, {arguments.threads} thread(s) of {os.cpu_count()} cores, on {arguments.device}"
-)
+print(f"torch {torch.__version__}, {arguments.threads} of {os.cpu_count()} cores, on {arguments.device}")
 with tempfile.TemporaryDirectory() as empty_cache:
     if not arguments.cached:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = empty_cache

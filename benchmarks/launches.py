@@ -62,20 +62,21 @@ def count(name: str, layers: int = 30) -> stand_in.Counts:
     model = nn.Sequential(*(nn.Linear(8, 8) for _ in range(layers)))
     model.to(stand_in.install(), torch.bfloat16 if "bf16" in name else torch.float32)
     curvatures = [0.5 + torch.rand_like(param) for param in model.parameters()]
-    counts = stand_in.Counts()
+    current = [stand_in.Counts()]
 
     def closure() -> torch.Tensor:
-        before = counts.launches
+        before = current[0].launches
         for param, curvature in zip(model.parameters(), curvatures, strict=True):
             param.grad = curvature * param.detach()
         loss = sum((param.grad * param.detach()).sum() for param in model.parameters()) / 2
-        counts.launches = before
+        current[0].launches = before
         return loss
 
     optimizer = SUBJECTS[name](model, closure)
     for _ in range(3):
         optimizer.step(closure)
     with stand_in.counting() as counts:
+        current[0] = counts
         optimizer.step(closure)
     return counts
 

@@ -1,4 +1,4 @@
-"""Train a small GPT-2 to 10% density under Transformers' Trainer. By default its text is Python's argparse."""
+"""Train a small GPT-2 to 10% density under Transformers' Trainer. Its default text is Python's argparse."""
 
 import argparse
 import tempfile

@@ -11,6 +11,8 @@ import torchprox
 from tests.compare import assert_identical, assert_near, everything
 from tests.table import BY_NAME, Loop, noisy_mlp
 from torchprox.core.evaluation.modules import PATIENCE
+from torchprox.estimators.minibatch import Minibatch
+from torchprox.metrics.scalar import Scalar
 from torchprox.prox import L1, Nuclear
 
 
@@ -123,3 +125,22 @@ def test_watching_ends_though_a_module_never_runs_and_resumes_when_it_does():
     assert (watched[0], watched[-1]) == (True, False)
     before = int(loop.run(1).model[1][1].num_batches_tracked)
     assert loop.run(3).model[1][1].num_batches_tracked == before + 3
+
+
+@pytest.mark.parametrize(
+    ("attributes", "error", "message"),
+    [
+        ({"counters": {"lr": 0}}, ValueError, "'lr', which is taken"),
+        ({"evaluate": lambda _, step: step.evaluate("grad", extra=True)}, RuntimeError, "leave out extra"),
+        ({"evaluate": lambda _, step: step.evaluate("grad", at="previous")}, KeyError, "declare it"),
+    ],
+)
+def test_mistakes_in_a_new_estimator_are_named(attributes, error, message):
+    class Method(torchprox.ProxOptimizer):
+        def __init__(self, params):
+            estimator = type("Mine", (Minibatch,), attributes)(needs_closure=True)
+            super().__init__(params, {"lr": 0.1}, {}, estimator, Scalar())
+
+    x = torch.ones(1, requires_grad=True)
+    with pytest.raises(error, match=message):
+        Method([x]).step(lambda: x.sum().backward())

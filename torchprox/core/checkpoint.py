@@ -73,7 +73,7 @@ def restore(
                 f"{len(params)} in this optimizer; build it on the same model"
             )
         new_groups.append(_restore_group(saved_group, group))
-        # A distributed checkpoint may drop the list of contents, and orders the parameters as this optimizer does.
+        # A distributed checkpoint may drop the list of contents. Its parameters are in this optimizer's order.
         contents = json.loads(saved_group.get("contents", "null")) or [
             (p.shape, layout(new_groups[-1])) for p in params
         ]

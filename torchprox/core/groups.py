@@ -11,7 +11,7 @@ NEUTRAL = {"nesterov": False, "dampening": 0, "capturable": False, "differentiab
 
 
 class Settings(dict[str, Any]):
-    """A parameter group. A momentum of ``None`` is left out, as loggers expect a number, but reads as such."""
+    """A parameter group. A momentum of ``None`` is left out, as loggers expect a number, but reads so."""
 
     def __missing__(self, key: str) -> None:
         if key != "momentum":
@@ -26,7 +26,7 @@ def drop_absent_momentum(group: dict[str, Any]) -> None:
 def adopt(
     given: Any, common: dict[str, Any], rules: dict[str, options.Rule], closures: tuple[str, ...]
 ) -> Settings:
-    """A copy of ``given`` with the ``common`` settings, which these ``rules`` govern. Raises if it differs."""
+    """A copy of ``given`` with the ``common`` settings, which ``rules`` govern. Raises if it differs."""
     if not isinstance(given, dict):
         raise TypeError(f"a parameter group must be a dict, got {type(given).__name__}")
     group = Settings(given)

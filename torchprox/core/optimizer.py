@@ -96,6 +96,8 @@ class ProxOptimizer(torch.optim.Optimizer):
         self._estimator, self._metric = estimator, metric
         self._parts = [*before, estimator, metric, drawn or DrawnIterate()]
         self._counters = self._counters_for(defaults)
+        for name in {name for part in self._parts for name in part.counters} & {"step", *defaults}:
+            raise ValueError(f"a part's counter is called {name!r}, which is taken; give it another name")
         self._roles: dict[tuple[int, int], layers.Role] = {}
         self._forget()
         super().__init__(params, defaults)
@@ -122,7 +124,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         self._callers_known = self._scaler_has_called = self._copies_gradients = self._warned = False
 
     def __setattr__(self, name: str, value: Any) -> None:
-        """Lightning's wrapper is a subclass of what it wraps, and would otherwise keep a closure to itself."""
+        """Lightning's wrapper subclasses what it wraps, and would otherwise keep a closure to itself."""
         settable = name in options.RUNTIME_RULES or name in getattr(self, "_closure_names", ())
         object.__setattr__(frameworks.unwrapped(self) if settable else self, name, value)
 
@@ -133,7 +135,7 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     @property
     def step_size(self) -> float:
-        """The first group's ``lr``, times the automatic step size if ``lr`` was left out (0 until the first step)."""
+        """The first group's ``lr``, or if that was left out, the measured step (0 until the first step)."""
         group = self.param_groups[0]
         return float(group["lr"] * group.get("automatic_step", 1.0))
 
@@ -214,6 +216,8 @@ class ProxOptimizer(torch.optim.Optimizer):
                     part.prepare(step)
                 if needs_closure and step.params:
                     self._estimator.evaluate(step)
+                    if evaluator.has_batch is None:
+                        raise RuntimeError("the estimator's last step.evaluate must leave out extra=True")
                 else:
                     step["grad"] = evaluator.accumulated()
             evaluator.check()

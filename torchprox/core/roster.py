@@ -82,14 +82,15 @@ class Roster:
     def _fitted(self, param: Tensor, stored: State | None, layout: Layout) -> State:
         x, dtype = shards.local(param), vectors.working_dtype(param)
         layout = layout if dtype is x.dtype else {**layout, "master": Tensor.clone}
-        state = {"step": 0, "used": False} | (stored or {})
+        state: State = {"step": 0, "used": False} | (stored or {})
         for key in [
             key for key, value in state.items() if vectors.is_real_state(value) and key not in layout
         ]:
             del state[key]
         for key, make in layout.items():
             if key not in state:
-                state[key] = shards.wrap(make(x.to(dtype)), param)
+                made = make(x.to(dtype))
+                state[key] = shards.wrap(made.clone() if made is x else made, param)
             elif (state[key].dtype, shards.local(state[key]).device) != (dtype, x.device):
                 state[key] = shards.wrap(shards.local(state[key]).to(x.device, dtype), param)
         if stored and state.keys() == stored.keys() and all(state[key] is stored[key] for key in layout):

@@ -80,6 +80,10 @@ class Step:
 
     def stored(self, key: str) -> Vector:
         """A state vector as the last step left it."""
+        if self.states and key not in self.states[0]:
+            raise KeyError(
+                f"there is no vector {key!r}; declare it in the part's layout, or evaluate it first"
+            )
         tensors = map(itemgetter(key), self.states)
         return list(map(shards.local, tensors) if self.roster.sharded else tensors)
 

@@ -97,7 +97,7 @@ def times(vector: Vector, factor: Tensor) -> Vector:
 
 
 def widened(narrow: Vector, masters: Vector) -> Vector:
-    """Half-precision weights in float32: their master copies, but where something else has written to them."""
+    """Half-precision weights in float32: their master copies, unless something else has written to them."""
     if all(x.is_cpu for x in narrow):
         return [torch.where(m.to(x.dtype) == x, m, x) for x, m in zip(narrow, masters, strict=True)]
     # There is no multi-tensor `where`. So each weight gets what rounding took from it, times 1 or 0.

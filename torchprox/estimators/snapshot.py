@@ -44,10 +44,8 @@ class InertialSVRG(SVRG):
         if not step.at_snapshot:
             step["lookahead"] = step.scratch("lookahead")
             for cohort in step.roster.cohorts([True] * len(step.params)):
-                vectors.lerp_into(
-                    *(cohort.pick(step[name]) for name in ("lookahead", "x", "previous")),
-                    -cohort.group["lookahead"],
-                )
+                z, x, previous = step.gather(["lookahead", "x", "previous"], cohort).values()
+                vectors.lerp_into(z, x, previous, -cohort.group["lookahead"])
         super().evaluate(step)
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:

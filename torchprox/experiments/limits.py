@@ -26,5 +26,6 @@ def memory() -> float:
 def require_memory(size: float, what: str, remedy: str) -> None:
     if size > (available := memory()):
         raise RunError(
-            f"{what} would need about {size / 1e9:,.0f} GB of memory, and there is {available / 1e9:,.1f} GB; {remedy}"
+            f"{what} would need about {size / 1e9:,.0f} GB of memory, "
+            f"and there is {available / 1e9:,.1f} GB; {remedy}"
         )

@@ -15,9 +15,8 @@ from torchprox.experiments import limits
 from torchprox.experiments.errors import RunError
 from torchprox.experiments.terminal import note
 
-_ARCHIVES: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open} | {
-    b"BZh%d" % level: bz2.open for level in range(1, 10)
-}
+_ARCHIVES: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_ARCHIVES |= {b"BZh%d" % level: bz2.open for level in range(1, 10)}
 
 
 def as_path(text: str) -> Path:

@@ -64,7 +64,7 @@ class AutomaticStep(Part):
     Args:
         snapshots: Whose stretches it reviews.
         boldness: Gradient descent is stable below 2.
-        stretch: How many times as long a metric may make its steps in some directions, while the objective falls.
+        stretch: The most that a metric may multiply a step by in some direction, while the objective falls.
     """
 
     optional_counters: ClassVar[dict[str, Any]] = {

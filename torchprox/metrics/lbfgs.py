@@ -98,7 +98,7 @@ class LBFGS(Scalar):
         return 1.0 if step.longest_step == math.inf else SHARE
 
     def _damping(self, step: Step, s: Vector, y: Vector) -> float:
-        """By itself, enough that s has a share of y's length as its curvature, and no step along it is too long."""
+        """By itself, enough that the curvature along s is a share of y's length, which bounds the step."""
         if (given := step.settings["damping"]) is not None:
             return float(given)
         least = max(BEND * math.sqrt(step.dot(y, y)), self._share(step) / step.longest_step)

@@ -42,8 +42,8 @@ class ProxLBFGS(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size; 1 would be the full quasi-Newton step. By default it is a tenth of that, within a cap
-            that starts from the measured curvature and follows the objective.
+        lr: The step size; 1 would be the full quasi-Newton step. By default it is a tenth of that, within a
+            cap that starts from the measured curvature and follows the objective.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
         refresh_prob: As in `ProxLSVRG`.
         history_size: The pairs kept.

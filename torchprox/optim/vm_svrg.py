@@ -37,7 +37,7 @@ class VMSVRG(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The first epoch's step size, by default measured. If a scheduler lowers it, u is lowered in proportion.
+        lr: The first epoch's step size, by default measured. If a scheduler lowers it, u falls alike.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
         epoch_length: m. By default, the length of `full_pass`'s loader.
         batch_size: b, over all ranks. By default, that loader's.

@@ -110,7 +110,7 @@ class Builtin(Operator):
         return self
 
     def map_all(self, xs: list[Tensor], steps: float | list[Tensor]) -> list[Tensor] | None:
-        """The map of tensors on one device, which it may overwrite, if that takes fewer launches than one by one."""
+        """The map of tensors on one device, which it may overwrite, if that saves launches."""
         return None
 
     def _broadcast_settings(self, x: Tensor) -> dict[str, Any]:

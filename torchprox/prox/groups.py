@@ -29,7 +29,7 @@ def _shrunk(x: Tensor, thresholds: Number, groups: Rows, one_step: bool) -> Tens
 
 
 def _similar_lengths(rows: list[Tensor]) -> list[list[int]]:
-    """The places of the nonempty matrices, longest rows first, in batches that padding does not make too large."""
+    """The places of the nonempty matrices, longest rows first, in batches that need little padding."""
     batches: list[list[int]] = []
     for place in sorted((i for i, each in enumerate(rows) if each.numel()), key=lambda i: -rows[i].shape[1]):
         members = [rows[i] for i in [*(batches[-1] if batches else ()), place]]

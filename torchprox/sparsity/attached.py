@@ -117,8 +117,9 @@ class Budget(Engine):
     def _check_cover(self, members: list[Covered]) -> None:
         if not self._members:
             raise ValueError(
-                "sparsify found no weight to cover: the optimizer holds none of the model's linear, convolution, "
-                f"attention or recurrent weights that fit structure={self._settings['structure']!r} and are not "
+                "sparsify found no weight to cover: the optimizer holds none of the model's linear, "
+                "convolution, attention or recurrent weights that fit "
+                f"structure={self._settings['structure']!r} and are not "
                 "excluded. For other tensors, use DensityBudget(params=...)."
             )
         self._structure.check(members, self._settings["density"])
@@ -131,8 +132,8 @@ class Budget(Engine):
         }
         if sum(unknown.values()) > sum(member.param.numel() for member in members):
             warnings.warn(
-                f"sparsify does not know the layers of {', '.join(list(unknown)[:5])}, and leaves them dense. "
-                "Pass them as exclude= if that is right, or cover them with DensityBudget(params=...).",
+                f"sparsify does not know the layers of {', '.join(list(unknown)[:5])}, and leaves them "
+                "dense. If that is right, pass them as exclude=. Or cover them with DensityBudget(params=...).",
                 stacklevel=4,
             )
 
@@ -187,8 +188,8 @@ class Budget(Engine):
                     member.load(member.weights != 0)
         elif saved is not None and warn:
             warnings.warn(
-                f"the optimizer's state is from a run to density={saved.settings['density']!r} with structure="
-                f"{saved.settings['structure']!r}, so this budget does not resume it and starts a new ramp",
+                f"the optimizer's state is from a run to density={saved.settings['density']!r} with "
+                f"structure={saved.settings['structure']!r}, so this budget starts a new ramp",
                 stacklevel=4,
             )
         self._inform_optimizer(self._ramps())

@@ -183,7 +183,7 @@ class Engine(ABC):
         torch.clear_autocast_cache()
 
     def _inform_optimizer(self, ramps: dict[Ramp, list[Covered]]) -> None:
-        """Tell one of ours which supports are final, and lift its own penalties where all of a group's are."""
+        """Tell one of ours which supports are final, and lift the penalty of a group whose all are."""
         if not isinstance(self.optimizer, ProxOptimizer):
             return
         penalised: dict[int, bool] = {}
@@ -209,23 +209,17 @@ class Engine(ABC):
 
     def __str__(self) -> str:
         """A table by layer. Of sharded weights it counts this rank's part, so one rank may print it alone."""
-        rows = [
-            (
-                m.role.name or key,
-                " x ".join(map(str, m.param.shape)),
-                int(m.weights.count_nonzero()),
-                m.keep.numel(),
+        members = {m.role.name or key: m for key, m in self._members.items() if m.param.requires_grad}
+        counts = {name: (int(m.weights.count_nonzero()), m.keep.numel()) for name, m in members.items()}
+        shapes = {name: " x ".join(map(str, m.param.shape)) for name, m in members.items()}
+        total = "this rank" if any(shards.is_sharded(m.param) for m in members.values()) else "total"
+        counts[total] = sum(kept for kept, _ in counts.values()), sum(size for _, size in counts.values())
+        first, second = max(map(len, counts)), max(map(len, ["shape", *shapes.values()]))
+        lines = [f"{'layer':{first}}  {'shape':{second}}  {'nonzeros':>13}  density"]
+        for name, (kept, size) in counts.items():
+            lines.append(
+                f"{name:{first}}  {shapes.get(name, ''):{second}}  {kept:13,}  {kept / max(size, 1):7.2%}"
             )
-            for key, m in self._members.items()
-            if m.param.requires_grad
-        ]
-        sharded = any(shards.is_sharded(member.param) for member in self._members.values())
-        rows.append(("this rank" if sharded else "total", "", *(sum(row[i] for row in rows) for i in (2, 3))))  # type: ignore
-        name, shape = (max(len(row[i]) for row in [("layer", "shape"), *rows]) for i in (0, 1))
-        lines = [f"{'layer':{name}}  {'shape':{shape}}  {'nonzeros':>13}  density"]
-        lines += [
-            f"{a:{name}}  {b:{shape}}  {kept:13,}  {kept / max(size, 1):7.2%}" for a, b, kept, size in rows
-        ]
         return "\n".join(lines)
 
     def __repr__(self) -> str:

@@ -42,7 +42,7 @@ def has_own_penalty(optimizer: torch.optim.Optimizer, group: Group) -> bool:
 
 
 def base_rate(group: Group) -> float:
-    """The lr before its schedule. Only ratios between groups matter, so one that has reached 0 counts as 1."""
+    """The lr before its schedule. Only ratios between groups matter, so one that is 0 counts as 1."""
     return float(group.get("initial_lr") or group.get("lr") or 1.0)
 
 
@@ -59,7 +59,7 @@ def had_gradient(optimizer: torch.optim.Optimizer, param: Tensor) -> bool:
 
 @contextmanager
 def precise_weights(optimizer: torch.optim.Optimizer, members: list[Covered]) -> Iterator[list[Tensor]]:
-    """The weights to edit just after a step: our float32 master copies, where half-precision ones have any."""
+    """The weights to edit just after a step: our float32 master copies, where there are any."""
     if not isinstance(optimizer, ProxOptimizer):
         yield [member.weights for member in members]
         return

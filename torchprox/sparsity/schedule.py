@@ -10,7 +10,7 @@ PROJECTIONS, LONGEST_INTERVAL = 30, 50
 
 
 class Ramp(NamedTuple):
-    """The share of the weights allowed falls along a cubic, from 1 at step ``start`` to ``density`` at ``end``."""
+    """The share of weights allowed: a cubic from 1 at step ``start`` to ``density`` at ``end``."""
 
     start: int
     end: int

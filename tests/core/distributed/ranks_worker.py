@@ -179,7 +179,7 @@ def zero_redundancy():
 
 
 def sparsify_as_one_process(wrapper, structure, out):
-    """With ties, and resumed from a sharded checkpoint. The budget is there before the parameters are sharded."""
+    """With ties, and resumed from a sharded checkpoint. The budget comes before the sharding."""
 
     def build(wrap):
         torch.manual_seed(0)

@@ -19,7 +19,8 @@ from torchprox.core.hosts import internals
 
 def test_private_names_are_used_nowhere_else():
     private = re.compile(
-        r"\btorch(\.\w+)*\._(?!foreach_|_)|from torch[\w.]* import .*\b_\w|(?<!self)\._(version|buffers|modules)\b"
+        r"\btorch(\.\w+)*\._(?!foreach_|_)|from torch[\w.]* import .*\b_\w"
+        r"|(?<!self)\._(version|buffers|modules)\b"
     )
     sources = (path for path in (ROOT / "torchprox").rglob("*.py") if path.name != "internals.py")
     found = [(path.name, line) for path in sources for line in path.read_text("utf-8").splitlines()]
@@ -55,6 +56,7 @@ def test_the_table_of_buffers_is_the_modules_own():
     assert internals.buffer_slots(norm)["running_mean"] is None
     internals.buffer_slots(norm)["running_mean"] = tensor = torch.ones(2)
     assert norm.running_mean is tensor
+    assert internals.parameter_slots(norm)["weight"] is norm.weight
 
 
 def test_the_scaler_counts_what_is_on_its_record():

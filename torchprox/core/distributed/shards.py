@@ -69,7 +69,7 @@ def scatter(full: Tensor, param: Any) -> Tensor:
 
 
 def part_of(given: Any, param: Any) -> Tensor:
-    """This rank's share of a gradient or a loaded tensor, however that is spread, or summed, over the ranks."""
+    """This rank's share of a gradient or a loaded tensor, however the ranks split or sum that."""
     if not (is_sharded(given) and layout(param) and given.device_mesh == param.device_mesh):
         return scatter(whole(given), param)
     return local(given if given.placements == param.placements else given.redistribute(*layout(param)))

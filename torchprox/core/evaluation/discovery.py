@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -51,7 +51,8 @@ def discovering(evaluator: Evaluator, model: nn.Module | None, owned: list[Tenso
             enter(module)
     watch = model is None and evaluator.closure is not None
     evaluator.after_closure = find_lent_buffers
-    with watching(enter, leave) if watch else nullcontext([]) as compiled:
+    context: AbstractContextManager[list[nn.Module]] = watching(enter, leave) if watch else nullcontext([])
+    with context as compiled:
         yield
     if evaluator.any_extra and any(module not in modules.all for module in compiled):
         warnings.warn(

@@ -56,7 +56,8 @@ class Evaluator(GradientReader):
         on_failure: More for `undo` to do.
     """
 
-    extra = any_extra = has_batch = _replay = False
+    extra = any_extra = _replay = False
+    has_batch: bool | None = None
     buffers: SavedBuffers | None = None
     after_closure: Callable[[], None] | None = None
     _swap: Swap | None = None

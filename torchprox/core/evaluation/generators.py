@@ -21,7 +21,7 @@ def _accelerator() -> Any:
 
 
 class RandomState:
-    """The state of torch's generators: the CPU's, these devices', and that of the accelerator if it is in use."""
+    """The state of torch's generators: the CPU's, these devices', and the accelerator's if it is in use."""
 
     def __init__(self, devices: Iterable[torch.device]) -> None:
         self._cpu = torch.default_generator.get_state()

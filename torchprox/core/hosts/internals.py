@@ -19,6 +19,8 @@ signals: Any = sys.modules.get("_signal", signal)
 """`signal` without its enum look-ups, which a small step would feel."""
 version: Callable[[Tensor], int] = attrgetter("_version")
 """Counts the writes to a tensor and its views."""
+parameter_slots: Callable[[nn.Module], dict[str, Any]] = attrgetter("_parameters")
+"""The module's own table of parameters, those that are ``None`` included."""
 
 
 def may_be_observed(optimizer: Any) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -35,8 +36,8 @@ class ProxPlan:
     """Decided once for one of the library's operators, which cannot change, and in every step for others.
 
     In an adaptive metric, a weight with little gradient has a huge step, in which the prox would erase it.
-    So the metric sets a reach, and the prox moves no weight further. A constraint is then met again by a plain
-    projection. One whose map ignores the step sizes, or only ranks by them, is left alone.
+    So the metric sets a reach, and the prox moves no weight further. A constraint is then met again by a
+    plain projection. One whose map ignores the step sizes, or only ranks by them, is left alone.
     """
 
     def __init__(self, prox: Hook | None, has_reach: bool, is_complex: bool, fused: bool) -> None:
@@ -77,15 +78,12 @@ class ProxPlan:
                 self._reproject(near, far, param)
 
     def _apply(self, x: Vector, sizes: float | Vector, params: Vector) -> None:
-        prox, steps = self.prox, sizes if isinstance(sizes, list) else [sizes] * len(x)
+        prox = self.prox
+        steps: Sequence[Number] = sizes if isinstance(sizes, list) else [sizes] * len(x)
         assert prox is not None
-        if (
-            isinstance(prox, Builtin)
-            and self.library
-            and not (x[0].is_cpu or any(map(shards.is_sharded, params)))
-        ):
-            if (results := prox.map_all(x, sizes)) is not None:
-                return vectors.copy_(x, results)
+        together = self.library and not (x[0].is_cpu or any(map(shards.is_sharded, params)))
+        if together and isinstance(prox, Builtin) and (results := prox.map_all(x, sizes)) is not None:
+            return vectors.copy_(x, results)
         for tensor, size, param in zip(x, steps, params, strict=True):
             tensor.copy_(apply_prox(prox, tensor.detach(), size, param))
         return None

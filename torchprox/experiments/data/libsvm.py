@@ -79,7 +79,7 @@ def _first_bad_line(lines: list[bytes]) -> int:
 
 
 def _without_title(path: Path, text: str) -> str:
-    """With blanks for the words above the first example, and for a lone number that is no other line's label."""
+    """Blank the words above the first example, and a lone number that is no other line's label."""
     first = re.search(r"^[ \t]*\S+[ \t]+(qid:\S+[ \t]+)?-?\d+:", text, re.MULTILINE)
     lines = text[: first.start()].split("\n") if first else []
     written = {number: line.partition("#")[0].strip() for number, line in enumerate(lines)}
@@ -127,8 +127,8 @@ def _check_numbering(train: Rows, test: Rows, path: Path) -> None:
     if (in_test and not in_train) or (in_train and not in_test and (unlikely or one_wider)):
         raise RunError(
             f"{path} seems to start its feature indices at {int(not in_test)}, and the training file at "
-            f"{int(not in_train)}. Set data.test_shift = {1 if in_test else -1} to add that to the test file's "
-            "indices, or data.test_shift = 0 if they do agree"
+            f"{int(not in_train)}. Set data.test_shift = {1 if in_test else -1} to add that to the test "
+            "file's indices, or data.test_shift = 0 if they do agree"
         )
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -34,7 +35,7 @@ def to_sparse(
         model: Left unchanged.
         layout: Of each ``weight``: ``torch.sparse_csr``, ``torch.sparse_csc`` or ``torch.sparse_coo``.
         max_density: Denser layers stay dense, where the indices would outweigh the saving.
-        packed: Give a state dict of plain index and value tensors, for safetensors, ``torch.export`` and ONNX.
+        packed: Give a state dict of plain tensors, for safetensors, ``torch.export`` and ONNX.
 
     Example:
         >>> import torch, torchprox
@@ -73,7 +74,7 @@ def replaced(model: nn.Module, sparse: Mapping[nn.Module, SparseLinear]) -> nn.M
             setattr(model.get_submodule(parent), attribute, sparse[module])
         if type(module) is nn.Sequential:  # here we know who reads an output, and can spare two transposes
             chain = [layer for layer in module if type(layer) not in _ELEMENTWISE]
-            for layer, following in zip(chain, chain[1:], strict=False):
+            for layer, following in pairwise(chain):
                 if (
                     layer in sparse
                     and uses[layer] == 1

@@ -10,10 +10,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from torchprox import layers
+from torchprox.core.hosts.internals import parameter_slots
 
 FORMAT = 1
 PACKED = ("weight_header", "weight_offsets", "weight_columns", "weight_values")
-"""The keys of a packed weight. The header holds the format and the dense shape; the rest are CSR, by output."""
+"""A packed weight's keys. The header holds the format and the dense shape; the rest are CSR, by output."""
 
 
 def _csr(
@@ -22,6 +23,13 @@ def _csr(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sparse .* (beta state|invariant checks)")
         return torch.sparse_csr_tensor(offsets, columns, values, shape, check_invariants=check)
+
+
+def _contiguous(matrix: Tensor) -> Tensor:
+    """torch transposes faster when it is given strips than when it is given a matrix."""
+    if matrix.is_contiguous() or matrix.shape[1] % 32:
+        return matrix.contiguous()
+    return matrix.unflatten(1, (-1, 32)).contiguous().flatten(1)
 
 
 def unpacked(state: Any, prefix: str, transposed: bool) -> Tensor:
@@ -55,6 +63,7 @@ class SparseLinear(nn.Module):
         contiguous: If false, a batch's output is left transposed in memory, as the next such layer wants it.
     """
 
+    bias: Tensor | None
     weight_header: Tensor
     weight_offsets: Tensor
     weight_columns: Tensor
@@ -68,7 +77,9 @@ class SparseLinear(nn.Module):
         )
         self.layout, self.packed, self.transposed = layout, packed, layers.is_conv1d(dense)
         self.weight_values = nn.Parameter(dense.weight.new_empty(0), requires_grad=False)
-        self.bias = None if dense.bias is None else nn.Parameter(dense.bias.detach(), requires_grad=False)
+        self.register_parameter(
+            "bias", None if dense.bias is None else nn.Parameter(dense.bias.detach(), False)
+        )
         self._store(dense.weight.detach())
 
     def _store(self, weight: Tensor) -> None:
@@ -81,27 +92,26 @@ class SparseLinear(nn.Module):
         self.register_buffer("weight_columns", nonzero.nonzero()[:, 1].to(index))
         self._matrix = None
 
-    def _as_csr(self) -> Tensor:
+    def _as_csr(self, values: Tensor) -> Tensor:
         """It shares the values' memory, so it is made again only when that moves."""
-        values = self.weight_values
-        if self._matrix is None or self._matrix[0] != values.data_ptr():
+        matrix = self._matrix
+        if matrix is None or matrix[0] != values.data_ptr():
             shape = self.out_features, self.in_features
-            self._matrix = (
-                values.data_ptr(),
-                _csr(self.weight_offsets, self.weight_columns, values.detach(), shape),
-            )
-        return self._matrix[1]
+            matrix = values.data_ptr(), _csr(self.weight_offsets, self.weight_columns, values.detach(), shape)
+            self._matrix = matrix
+        return matrix[1]
 
     @property
     def weight(self) -> Tensor:
         """The weight as a sparse tensor, of the dense layer's shape."""
         if self.layout == torch.sparse_csr and not self.transposed:
-            return self._as_csr()
-        dense = self._as_csr().to_dense()
+            return self._as_csr(self.weight_values)
+        dense = self._as_csr(self.weight_values).to_dense()
         return (dense.T if self.transposed else dense).to_sparse(layout=self.layout)
 
     def forward(self, x: Tensor) -> Tensor:
-        shape, values, bias = x.shape, self.weight_values, self.bias
+        own = parameter_slots(self)  # a module's own look-up would be much of a small layer's time
+        shape, values, bias = x.shape, own["weight_values"], own["bias"]
         if shape[-1] != self.in_features:
             raise RuntimeError(
                 f"expected {self.in_features} input features, got a tensor of shape {tuple(shape)}"
@@ -113,10 +123,11 @@ class SparseLinear(nn.Module):
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
         learning = torch.is_grad_enabled() and (values.requires_grad or x.requires_grad)
         if not (traced or learning) and x.numel() == shape[-1] and x.dtype in (torch.float32, torch.float64):
-            y = torch.mv(self._as_csr(), x.reshape(-1))
+            y = torch.mv(self._as_csr(values), x.ravel())
             return (y if bias is None else y.add_(bias)).view(*shape[:-1], -1)
         # Each output is a weighted bag of the inputs' rows, once the batch runs along those rows.
-        rows = x.reshape(-1, shape[-1]).T.contiguous()
+        rows = (x if len(shape) == 2 else x.reshape(-1, shape[-1])).T
+        rows = rows.contiguous() if traced else _contiguous(rows)
         y = F.embedding_bag(
             self.weight_columns,
             rows,
@@ -126,7 +137,9 @@ class SparseLinear(nn.Module):
             include_last_offset=True,
         )
         y = (y if bias is None else y.add_(bias.unsqueeze(1))).T
-        return (y.contiguous() if self.contiguous else y).reshape(*shape[:-1], self.out_features)
+        if self.contiguous:
+            y = y.contiguous() if traced else _contiguous(y)
+        return y if len(shape) == 2 else y.reshape(*shape[:-1], self.out_features)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         if not self.packed:

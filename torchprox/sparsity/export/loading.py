@@ -41,7 +41,8 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     """
     if not isinstance(model, nn.Module) or not isinstance(state_dict, Mapping):
         raise TypeError(
-            f"load_into takes a module and a state dict, got {type(model).__name__} and {type(state_dict).__name__}"
+            f"load_into takes a module and a state dict, "
+            f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
     state, sparse, biases = dict(state_dict), {}, {}
     for name, module in list(model.named_modules(remove_duplicate=False)):

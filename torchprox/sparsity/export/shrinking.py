@@ -30,7 +30,7 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
 
     Args:
         model: Left unchanged. It may be compiled, or pruned by ``torch.nn.utils.prune``; the copy is neither.
-        example_inputs: A small batch: a tensor, a tuple of the arguments of ``forward``, or a dict of keywords.
+        example_inputs: A small batch: a tensor, a tuple of ``forward``'s arguments, or a dict of keywords.
 
     Example:
         >>> import torch, torchprox
@@ -54,8 +54,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     removed = units.dead & removable(small, graph, units.dead, works)
     if stuck := _stuck(small, graph, removed | units.needed):
         warnings.warn(
-            f"the dead units of {', '.join(stuck)} stay: they are tied to live ones, pass through an operation "
-            "of fixed width, or cannot go without changing the outputs",
+            f"the dead units of {', '.join(stuck)} stay: they are tied to live ones, pass through an "
+            "operation of fixed width, or cannot go without changing the outputs",
             stacklevel=3,
         )
     remove(removed)
@@ -71,7 +71,7 @@ def _stuck(model: nn.Module, graph: UnitGraph, settled: Tensor) -> list[str]:
         unread[units[~used]], read[units[used]] = True, True
         if number and (~used & ~made[units]).any():  # of unknown origin, and not the model's own inputs
             stuck.add(weight)
-    names = {}
+    names: dict[str, None] = {}
     for param, role in layers.roles(model).items():
         if role.kind != "weight" or not param.numel():
             continue

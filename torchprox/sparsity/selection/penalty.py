@@ -1,9 +1,9 @@
 """An L1 penalty whose strength comes from the optimizer's own scale, so that there is no λ to choose.
 
 With s the curvature that a diagonal optimizer divides by, and s̄ its mean over the kept weights, a step pulls
-each weight towards zero by ``length · strength · min(s̄ / s, BOOST)``. That is the prox of ``strength · s̄ · |x|``
-in the optimizer's metric. ``length`` is how far a steady gradient of typical size would move a weight: ``lr``
-under Adam, and measured under any other optimizer.
+each weight towards zero by ``length · strength · min(s̄ / s, BOOST)``. That is the prox of
+``strength · s̄ · |x|`` in the optimizer's metric. ``length`` is how far a steady gradient of typical size would
+move a weight: ``lr`` under Adam, and measured under any other optimizer.
 """
 
 from __future__ import annotations

@@ -33,7 +33,7 @@ class Scored(NamedTuple):
 
 
 def keep_best(tensors: Sequence[Scored], count: int) -> None:
-    """Set ``count`` mask entries: each tensor's ``least`` best, then the best overall. Earlier ones win ties."""
+    """Set ``count`` mask entries: each tensor's ``least`` best, then the best overall. Ties go in order."""
     while tensors:
         kept = _keep_above_threshold(tensors, count)
         starved = [tensor for tensor, number in zip(tensors, kept, strict=True) if number < tensor.least]

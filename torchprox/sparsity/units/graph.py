@@ -83,7 +83,7 @@ def _marked(count: int, indices: list[Tensor]) -> Tensor:
 
 
 def _roots(pairs: Tensor, is_layer: Tensor) -> Tensor:
-    """Each slot's unit. A vector's entry that serves several units, as a norm shared by heads does, joins none."""
+    """Each slot's unit. A vector's entry that serves several, as in a norm shared by heads, joins none."""
     alike = is_layer[pairs[0]] == is_layer[pairs[1]]
     root = components(len(is_layer), pairs[:, alike])
     across = pairs[:, ~alike]

@@ -1,8 +1,8 @@
 """Following channels through a forward pass.
 
-Each index along a parameter's axis is a slot, and has a number. An activation carries a label: for each of its
-entries, the slot that made it. Slots are joined where their entries meet, and pinned where they reach something
-that cannot lose a channel. The sets of joined slots are the units.
+Each index along a parameter's axis is a slot, and has a number. An activation carries a label: for each of
+its entries, the slot that made it. Slots are joined where their entries meet, and pinned where they reach
+something that cannot lose a channel. The sets of joined slots are the units.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ class Reading:
     """What a weight's columns were given.
 
     Attributes:
-        constants: For each input channel its value, or NaN unless that is the same for all inputs and positions.
+        constants: For each input channel its value, or NaN if that depends on the input or position.
         absorbs: Where a constant input can go: ``"bias"``, ``"channel"`` (under zero padding), or nowhere.
     """
 

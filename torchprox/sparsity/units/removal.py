@@ -18,7 +18,7 @@ from torchprox.sparsity.units.resize import Resizing
 
 SECONDS_BEFORE_BAR = 2.0
 TRIES = 3
-"""After this many layers in one place of a repeated block have failed, and none passed, the rest are not tried."""
+"""A place in a repeated block is given up once it has failed in this many blocks and passed in none."""
 
 
 def sliced(graph: UnitGraph, removed: Tensor, values: Mapping[Tensor, Tensor] = {}) -> dict[Tensor, Tensor]:
@@ -46,7 +46,7 @@ def passes(
     change: Resizing,
     expected: list[Tensor],
 ) -> bool:
-    """Whether the model, changed by removing these units, runs and gives the expected outputs. Undoes the change.
+    """Whether the model without these units runs and gives the expected outputs. Undoes the change.
 
     Outputs alone prove little where they barely depend on the input, as in an untrained network. So the model
     is traced again, and each channel must still meet only those that it met before.
@@ -71,7 +71,7 @@ def removable(model: nn.Module, graph: UnitGraph, wanted: Tensor, works: Callabl
 
     All layers are tried at once. Only if that fails are they halved, with like layers kept together.
     """
-    names = {param: re.sub(r"\d+", "", name) for name, param in model.named_parameters()}
+    names: dict[Tensor, str] = {param: re.sub(r"\d+", "", name) for name, param in model.named_parameters()}
     axes = sorted((a for a in graph.makes if wanted[graph.units[a]].any()), key=lambda a: names.get(a[0], ""))
     passed, refused = graph.of([]), graph.of([])
     failures = Counter[str]()

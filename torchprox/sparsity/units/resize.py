@@ -63,9 +63,8 @@ def _own_sizes(module: Any, changed: dict[str, tuple[Any, Any]] | None) -> Itera
         return
     old, new = changed.get("weight") or next(iter(changed.values()))
     if isinstance(module, nn.RNNBase):
-        yield from dict(
-            input_size=module.weight_ih_l0.shape[1], hidden_size=module.weight_hh_l0.shape[1]
-        ).items()
+        yield "input_size", module.get_parameter("weight_ih_l0").shape[1]
+        yield "hidden_size", module.get_parameter("weight_hh_l0").shape[1]
     elif isinstance(module, layers.CONVOLUTIONS):
         groups = module.groups * new[0] // old[0] if module.groups > 1 and old[1] == 1 else module.groups
         yield from dict(groups=groups, out_channels=new[0], in_channels=new[1] * groups).items()

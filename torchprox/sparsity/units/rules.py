@@ -152,14 +152,16 @@ def attention(tracer: Tracer, call: Call) -> bool:
 
 
 _NAMES: dict[Rule, str] = {
-    unread: "zeros_like ones_like empty_like full_like rand_like randn_like new_zeros new_ones new_empty new_full",
-    same: """to type type_as float half bfloat16 double contiguous clone detach data cpu cuda dropout dropout1d
-        dropout2d dropout3d alpha_dropout relu relu6 gelu silu mish elu selu celu leaky_relu hardtanh hardswish
-        hardsigmoid softplus softsign logsigmoid log_sigmoid""",
+    unread: """zeros_like ones_like empty_like full_like rand_like randn_like new_zeros new_ones new_empty
+        new_full""",
+    same: """to type type_as float half bfloat16 double contiguous clone detach data cpu cuda dropout
+        dropout1d dropout2d dropout3d alpha_dropout relu relu6 gelu silu mish elu selu celu leaky_relu
+        hardtanh hardswish hardsigmoid softplus softsign logsigmoid log_sigmoid""",
     pointwise: "rsub rdiv radd rmul rpow rtruediv truediv iadd isub imul itruediv where masked_fill",
-    moved: """view reshape view_as reshape_as flatten unflatten permute transpose t T mT swapaxes movedim moveaxis
-        squeeze unsqueeze expand expand_as repeat repeat_interleave tile getitem select narrow index_select gather
-        cat concat concatenate stack chunk split unbind roll flip pixel_shuffle pixel_unshuffle channel_shuffle""",
+    moved: """view reshape view_as reshape_as flatten unflatten permute transpose t T mT swapaxes movedim
+        moveaxis squeeze unsqueeze expand expand_as repeat repeat_interleave tile getitem select narrow
+        index_select gather cat concat concatenate stack chunk split unbind roll flip pixel_shuffle
+        pixel_unshuffle channel_shuffle""",
     _mixing(lambda call: call.get(1, "dim"), may_drop=True): "sum mean amax amin var std logsumexp",
     _mixing(lambda call: call.get(1, "dim")): "softmax log_softmax cumsum",
     _mixing(lambda call: call.get(2, "dim", 1)): "normalize",

@@ -29,7 +29,7 @@ Work = list[tuple[float, list[Tensor]]]
 class Units(Structure):
     """Cuts a unit's rows and the columns that read it together.
 
-    A unit's score is its share of each of its weights' total, so neither a layer's scale nor its size decides.
+    A unit's score is its share of each of its weights' total, so a layer's scale and size do not decide.
     """
 
     def __init__(self, model: nn.Module, example: Any, cost: str, uniform: bool, owned: set[Tensor]) -> None:
@@ -49,7 +49,7 @@ class Units(Structure):
                 self._axes.setdefault(names[weight], {})[dim] = graph.units[weight, dim]
         if not self._axes:
             raise ValueError(
-                "structure='units' found no unit that can be removed: each is an output, touches a weight that "
+                "structure='units' found no unit to remove: each is an output, touches a weight that "
                 "is excluded or not in the optimizer, or passes through an operation of fixed width"
             )
         self._layers = [own for axis in graph.makes if len(own := _among(graph.units[axis], self._free))]
