@@ -22,7 +22,7 @@ from torchprox.prox import Simplex
 def density(model: nn.Module | Tensor | Iterable[Tensor]) -> float:
     """The share of nonzero entries in a module's parameters, a tensor, or several tensors.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> torchprox.density([torch.tensor([0.0, 2.0]), torch.zeros(2)])
         0.25
@@ -41,7 +41,7 @@ def density(model: nn.Module | Tensor | Iterable[Tensor]) -> float:
 def layer_density(model: nn.Module) -> dict[str, float]:
     """The `density` of each named parameter.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> layer = torch.nn.Linear(2, 2)
         >>> _ = torch.nn.init.eye_(layer.weight), torch.nn.init.zeros_(layer.bias)
@@ -55,7 +55,7 @@ def layer_density(model: nn.Module) -> dict[str, float]:
 def regularizer_value(optimizer: ProxOptimizer) -> float:
     """``h(x)``, summed over the optimizer's trainable parameters; infinite if a constraint is violated.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x = torch.tensor([1.0, -2.0], requires_grad=True)
         >>> torchprox.regularizer_value(torchprox.PStorm([x], prox=torchprox.prox.L1(0.5)))
@@ -85,7 +85,7 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
         step: The step size of the measure. The PStorm paper uses 1. With a nonconvex operator, pass the
             optimizer's own step.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x = torch.tensor([1.5, 0.0], requires_grad=True)
         >>> optimizer = torchprox.PStorm([x], prox=torchprox.prox.L1(0.5))

@@ -225,8 +225,9 @@ def _stacked(module: nn.Module, role: Role) -> Role:
 def _language_heads(model: nn.Module) -> list[nn.Module]:
     """What Transformers names as such, or else the last linear layer that has one output for each token."""
     asked: list[Any] = [m for m in model.modules() if hasattr(type(m), "get_output_embeddings")]
-    if asked:
-        return [head for m in asked if isinstance(head := m.get_output_embeddings(), nn.Module)]
+    named = [head for m in asked if isinstance(head := m.get_output_embeddings(), nn.Module)]
+    if named or model in asked:
+        return named
     tables = [(name, m) for name, m in model.named_modules() if isinstance(m, EMBEDDINGS)]
     sizes = {m.num_embeddings for name, m in tables if not re.search("pos|wpe|type|segment", name.lower())}
     linear = [m for m in model.modules() if isinstance(m, nn.Linear)]

@@ -74,10 +74,8 @@ def main() -> None:
     torch.set_flush_denormal(True)  # the moments of idle weights decay into numbers that a CPU is slow on
     runs = Runs(arguments.data, arguments.out)
     results = {name: compare(runs, name, arguments.methods) for name in arguments.jobs}
-    plot(
-        {name: scores for name, scores in results.items() if not JOBS[name].units},
-        arguments.out / "quality-density.png",
-    )
+    if by_density := {name: scores for name, scores in results.items() if not JOBS[name].units}:
+        plot(by_density, arguments.out / "quality-density.png")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import itertools
 import pytest
 import torch
 import torch.nn.functional as F
-from sklearn.linear_model import ElasticNet
+from sklearn.linear_model import ElasticNet, PoissonRegressor
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
@@ -117,7 +117,7 @@ def test_a_stretch_that_raises_the_objective_is_undone_with_a_shorter_step():
         points.append(float(optimizer.state[w]["snapshot"]))
         sizes.append(optimizer.step_size)
 
-    train(torchprox.ProxSVRGPlus, [w], lambda batch: batch[0] * w * w / 2, batches, 12, note)
+    train(torchprox.ProxSVRGPlus, [w], lambda batch: 200 + batch[0] * w * w / 2, batches, 12, note)
     assert points[:4] == [1, 1, 1, 1]
     assert sizes[0] == pytest.approx(1.5) == 2 * sizes[2]
     assert abs(w) < 0.5
@@ -175,3 +175,77 @@ def test_settings_that_do_not_go_together_are_named():
         torchprox.PStorm([first], betas=(0.9, 0.99))
     with pytest.raises(ValueError, match="mirror"):
         torchprox.PStorm([first], metric="adam", mirror="entropy")
+
+
+def linear_model(cls, loss, x, y, epochs, **settings):
+    w = torch.zeros(x.shape[1], dtype=x.dtype, requires_grad=True)
+    optimizer = train(cls, [w], lambda b: loss(b[0] @ w, b[1]), batches_of(x, y), epochs, **settings)
+    return w.detach(), optimizer
+
+
+@five
+def test_it_comes_back_from_an_overflow_to_scikit_learns_poisson_fit(cls):
+    x = torch.cat([X[:, :3], torch.ones(256, 1)], 1).float()
+    y = (x @ torch.tensor([0.3, -0.2, 0.1, 4.0])).exp().round()
+    expected = PoissonRegressor(alpha=0, fit_intercept=False, tol=1e-8).fit(x.double(), y.double()).coef_
+    w, _ = linear_model(cls, lambda p, y: (p.exp() - y * p + y * y.log()).mean(), x, y, 25)
+    assert_near(w, torch.tensor(expected).float(), 1e-2)
+
+
+@five
+def test_a_loss_without_curvature_gets_a_step_of_the_right_order(cls):
+    w, _ = linear_model(cls, F.l1_loss, X, 5 * Y, 3)
+    assert F.l1_loss(X @ w, 5 * Y) < (5 * Y).abs().mean()
+
+
+def test_a_loss_that_has_reached_zero_does_not_grow_the_step():
+    def hinge(p, y):
+        return F.relu(1 - p * y).mean()
+
+    x, y, steps = (X + Y.sign()[:, None])[:32].float(), Y.sign()[:32].float(), []
+    w, _ = linear_model(FIVE[0], hinge, x, y, 60, after_step=lambda o: steps.append(o.step_size))
+    assert hinge(x @ w, y) == 0
+    assert steps[-1] == steps[30]
+
+
+def test_the_noise_of_sampled_snapshots_does_not_stall_it():
+    torch.manual_seed(0)
+    w, y = torch.zeros(8, dtype=torch.float64, requires_grad=True), Y / 5 + torch.randn(256)
+
+    def sample():
+        rows = torch.randperm(256)[:64]
+        (loss := F.mse_loss(X[rows] @ w, y[rows])).backward()
+        return loss
+
+    optimizer = torchprox.ProxSVRGPlus([w], full_closure=sample, epoch_length=2)
+    for _ in range(200):
+        optimizer.step(sample)
+    assert optimizer.step_size > 0.01
+
+
+@five
+def test_a_small_factor_from_the_start_holds_every_method_back(cls):
+    w = torch.zeros(8, dtype=torch.float64, requires_grad=True)
+
+    def loss_fn(batch):
+        return F.mse_loss(batch[0] @ w, batch[1])
+
+    optimizer = cls([w], full_closure=torchprox.full_pass(batches_of(X, Y), loss_fn))
+    torch.optim.lr_scheduler.ConstantLR(optimizer, 1e-4)
+    for batch in 4 * batches_of(X, Y):
+        optimizer.step(torchprox.accumulate([batch], loss_fn))
+    assert 0 < w.abs().max() < 0.05
+
+
+def test_a_checkpoint_decides_whether_lr_is_a_step_or_a_factor():
+    given, automatic = regression(FIVE[0], 1.0, 1, lr=0.05)[1], regression(FIVE[0], 1.0, 1)[1]
+    saved = automatic.state_dict()
+    automatic.load_state_dict(given.state_dict())
+    automatic.add_param_group({"params": [torch.zeros(1, requires_grad=True)]})
+    assert [group["lr"] for group in automatic.param_groups] == [0.05, 0.05]
+    # A distributed checkpoint loads only the keys that the receiving optimizer has.
+    saved["param_groups"] = [
+        {key: saved["param_groups"][0][key] for key in given.state_dict()["param_groups"][0]}
+    ]
+    with pytest.raises(ValueError, match="ProxSVRGPlus without lr"):
+        given.load_state_dict(saved)

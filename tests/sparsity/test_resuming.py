@@ -83,7 +83,13 @@ def test_a_finished_ramp_stays_finished_when_the_run_is_made_longer():
 def test_another_goal_starts_a_new_ramp_and_says_so():
     run = Run("AdamW", attach=False).load(Run("AdamW").train(range(16)).saved())
     with pytest.warns(UserWarning, match="density=0.1"):
-        assert run.attach(density=0.05).current_density == 1
+        budget = run.attach(density=0.05)
+    assert budget.current_density == pytest.approx(0.1)
+    weights = [param for name, param in run.model.named_parameters() if name in budget.names]
+    run.train(range(2))
+    assert 0.05 < models.share_nonzero(weights) <= 0.1
+    run.train(range(2, 14))
+    assert models.share_nonzero(weights) == pytest.approx(0.05, abs=1e-3)
 
 
 def test_an_optimizer_that_takes_over_the_groups_takes_over_the_support():

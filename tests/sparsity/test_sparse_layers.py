@@ -118,3 +118,11 @@ def test_stored_sparse_models_open():
     packed = torchprox.load_into(nn.Linear(3, 3), torch.load(STORED / "packed-format1.pt"))
     for layer in (pickled, packed):
         assert_identical(layer(torch.arange(3.0)).detach(), torch.tensor([1.0, 3.0, 5.0]))
+
+
+@pytest.mark.parametrize(("kind", "converted"), [("mamba", "in_proj"), ("falcon", "dense_h_to_4h")])
+def test_subclasses_are_converted_and_weights_that_a_parent_multiplies_by_are_not(kind, converted):
+    model, batch = scattered(models.language_model(kind)), models.tokens()
+    sparse = torchprox.to_sparse(model)
+    assert any(name.endswith(converted) for name, m in sparse.named_modules() if isinstance(m, SparseLinear))
+    assert_near(sparse(batch).logits, model(batch).logits, 1e-4)

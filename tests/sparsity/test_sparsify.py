@@ -13,6 +13,7 @@ from tests.models import fit, share_nonzero
 from tests.table import DEVICE, Loop
 from torchprox import sparsify
 from torchprox.prox import L1
+from torchprox.sparsity.selection.penalty import unrounded
 
 TORCH = ["SGD", "Adam", "Adamax", "Adagrad", "Adadelta", "Adafactor", "RMSprop", "NAdam", "Rprop", "ASGD"]
 
@@ -285,3 +286,33 @@ def test_layers_that_cannot_be_covered_are_named():
     model = nn.Sequential(nn.Linear(2, 2), nn.ParameterList([torch.ones(9, 9)]))
     with pytest.warns(UserWarning, match=r"does not know the layers of 1\.0"):
         sparsify(model, torch.optim.SGD(model.parameters()), 0.5, 10)
+
+
+def test_a_second_call_that_covers_more_ramps_the_new_layer_down():
+    model = mlp()
+    optimizer = torch.optim.AdamW(model.parameters())
+    sparsify(model, optimizer, 0.2, 4, exclude="4")
+    fit(model, optimizer, rows, 4)
+    sparsify(model, optimizer, 0.2, 40)
+    fit(model, optimizer, rows, 2)
+    assert 0.3 < overall(model) <= 0.4
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_a_pull_below_half_precisions_spacing_is_right_on_average(dtype):
+    start = torch.cat([torch.linspace(-1, 1, 100), torch.zeros(1)]).to(DEVICE, dtype)
+    x = start.clone()
+    for turn in range(500):
+        with unrounded([x], turn) as (wide,):
+            wide.copy_(torch.nn.functional.softshrink(wide, 1e-4))
+    expected = torch.nn.functional.softshrink(start.float(), 0.05)
+    assert (x.float() - expected).abs().max() < 0.012
+    assert x[-1] == 0
+
+
+def test_a_head_of_ones_own_on_a_transformers_backbone_is_spared():
+    backbone = models.language_model("gpt2").transformer
+    model = nn.ModuleDict({"backbone": backbone, "head": nn.Linear(backbone.embed_dim, 48)})
+    names = sparsify(model, torch.optim.AdamW(model.parameters()), 0.5, 10).names
+    assert names
+    assert "head.weight" not in names

@@ -103,7 +103,7 @@ def test_a_budget_that_cannot_be_met_is_refused():
     layer = nn.TransformerEncoderLayer(8, 2, 4)
     with pytest.raises(ValueError, match="out of reach"):
         thinned(layer, lambda: torch.randn(3, 2, 8), cost="flops")
-    with pytest.raises(ValueError, match="no unit that can be removed"):
+    with pytest.raises(ValueError, match="no unit to remove"):
         thinned(nn.Linear(3, 3), lambda: torch.randn(2, 3))
 
 
@@ -189,3 +189,62 @@ def test_a_state_dict_of_another_model_is_refused_with_nothing_changed():
         with pytest.raises(ValueError, match=message):
             torchprox.load_into(model, state)
         assert_identical(model.state_dict(), before)
+
+
+class Around(nn.Module):
+    """Two layers with a function between them, and two dead units that emit a constant."""
+
+    def __init__(self, between):
+        super().__init__()
+        self.first, self.second, self.between = nn.Conv2d(2, 6, 1), nn.Conv2d(6, 2, 1), between
+        self.register_buffer("scale", torch.linspace(1, 2, 6)[:, None, None], persistent=False)
+        self.first.weight.data[:2], self.first.bias.data[:2] = 0, 0.5
+
+    def forward(self, x):
+        return self.second(self.between(self, self.first(x)))
+
+
+@pytest.mark.filterwarnings("ignore:the dead units")
+@pytest.mark.parametrize(
+    "between",
+    [
+        lambda _, x: x.sum(3, keepdim=True),
+        lambda _, x: x.softmax(3),
+        lambda _, x: F.avg_pool2d(x, 3, 1, 1),
+        lambda model, x: x * model.scale,
+    ],
+    ids=["sum", "softmax", "padded mean", "unsaved buffer"],
+)
+def test_a_shrunk_model_loads_and_is_right_at_other_input_sizes(between):
+    model, x = Around(between), torch.randn(3, 2, 8, 8)
+    small = torchprox.shrink(model, torch.randn(3, 2, 2, 2))
+    assert_near(torchprox.load_into(Around(between), small.state_dict())(x), model(x), 1e-5)
+
+
+def test_a_layer_that_the_example_does_not_run_is_named():
+    model = Around(lambda _, x: x)
+    model.other_head = nn.Conv2d(6, 2, 1)
+    with pytest.warns(UserWarning, match="does not run other_head.weight"):
+        torchprox.shrink(model, torch.randn(3, 2, 2, 2))
+
+
+@pytest.mark.parametrize("cost", ["weights", "flops"])
+@pytest.mark.parametrize("thaw", [False, True])
+def test_frozen_layers_are_no_part_of_a_budget_of_units(thaw, cost):
+    model = nn.Sequential(*(nn.Linear(32, 32) for _ in range(6)))
+    model[:3].requires_grad_(False)
+    optimizer, x = torch.optim.AdamW(model.parameters()), torch.randn(8, 32)
+    torchprox.sparsify(model, optimizer, 0.7, 8, structure="units", example=x, cost=cost)
+    fit(model, optimizer, lambda: x, 2)
+    model[:3].requires_grad_(thaw)
+    fit(model, optimizer, lambda: x, 6)
+    assert 0.65 < models.share_nonzero(layer.weight for layer in model[0 if thaw else 3 :]) <= 0.7
+
+
+def test_a_parametrised_recurrent_weight_loads():
+    def build():
+        return parametrizations.weight_norm(nn.GRU(4, 4), "weight_hh_l0")
+
+    model, x = build(), torch.randn(3, 4)
+    loaded = torchprox.load_into(build(), torchprox.to_sparse(model).state_dict())
+    assert_near(loaded(x), model(x), 1e-6)

@@ -43,7 +43,7 @@ def full_pass(
         rows: From a batch to the number of terms in its mean, if that is not its tensors' first dimension.
             ``max_samples`` then rounds up to whole batches.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x = torch.zeros((), requires_grad=True)
         >>> batches = [torch.tensor([1.0, 2.0]), torch.tensor([6.0])]
@@ -130,7 +130,7 @@ def accumulate(
         loss_fn: As in `full_pass`.
         rows: As in `full_pass`.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x = torch.zeros((), requires_grad=True)
         >>> parts = torch.tensor([1.0, 2.0, 6.0]).split(2)

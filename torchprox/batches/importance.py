@@ -24,7 +24,7 @@ class ImportanceSampler:
         num_batches: The minibatches in one iteration; by default, n rows' worth.
         generator: A CPU generator; by default torch's.
 
-    Example:
+    Examples:
         >>> import torchprox
         >>> rows, weights = next(iter(torchprox.ImportanceSampler([0.0, 5.0], batch_size=3)))
         >>> rows.tolist(), weights.tolist()

@@ -22,6 +22,8 @@ from torchprox.prox import serial
 
 FORMAT = 1
 USERS_OWN = "user's callable"
+AUTOMATIC = " without lr"
+"""Ends the method's name if ``lr`` is a factor, as a distributed checkpoint may keep no other sign."""
 CALLABLE_KEYS = ("prox", "mirror")
 
 
@@ -30,6 +32,8 @@ def export(packed: dict[str, Any], groups: list[Group]) -> dict[str, Any]:
     state = {index: dict(entry) for index, entry in packed["state"].items() if entry}
     for saved, group in zip(packed["param_groups"], groups, strict=True):
         saved.update({key: _plain(value) for key, value in saved.items()})
+        if "automatic_step" in saved:
+            saved["method"] += AUTOMATIC
         if "betas" not in saved:
             saved.setdefault("momentum", None)
         for key in CALLABLE_KEYS:
@@ -73,7 +77,7 @@ def restore(
                 f"{len(params)} in this optimizer; build it on the same model"
             )
         new_groups.append(_restore_group(saved_group, group))
-        # A distributed checkpoint may drop the list of contents. Its parameters are in this optimizer's order.
+        # A distributed checkpoint may drop the list of contents. Its parameters are in our order.
         contents = json.loads(saved_group.get("contents", "null")) or [
             (p.shape, layout(new_groups[-1])) for p in params
         ]
@@ -106,6 +110,10 @@ def _check_identity(saved: Group, own: Group, identity: tuple[str, ...]) -> None
         raise ValueError(
             f"the checkpoint has format {version} and this release reads up to {FORMAT}; upgrade torchprox"
         )
+    if (method := str(saved.get("method"))) == own["method"] + AUTOMATIC:
+        if "automatic_step" not in saved:
+            raise ValueError(f"the checkpoint is of {method}; build the optimizer so too")
+        saved = {**saved, "method": own["method"]}
     for key in ("method", *identity):
         if saved.get(key) != own.get(key):
             raise ValueError(
@@ -151,7 +159,7 @@ def _on_device_of(group: Group, data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _restore_group(saved: Group, own: Group) -> Group:
-    skipped = ("params", "contents", *CALLABLE_KEYS, *{"param_names"} & own.keys())
+    skipped = ("params", "contents", "method", *CALLABLE_KEYS, *{"param_names"} & own.keys())
     group = {
         **own,
         "momentum": None,

@@ -41,17 +41,17 @@ class ProxOptimizer(torch.optim.Optimizer):
     buffers, state and random state are as they were, and the step can be tried again.
 
     Keyword Args:
-        prox: Per group. An operator from `torchprox.prox`, or any ``hook(x, step)``.
-        weight_decay: Per group. Part of the smooth term, except in `ProxAdamW`.
-        maximize: Per group. Maximise ``f − h``.
-        max_grad_norm: Clips the combined estimate over all groups.
-        model: The module whose buffers are restored after the extra evaluations. By default, the modules
-            that the closure runs in the first step.
-        check_finite: Raise ``FloatingPointError`` on a NaN or infinite gradient.
-        grad_scaler: A ``torch.amp.GradScaler`` that the closure scales its loss with.
-        fused: Compile the update into one pass over memory.
-        seed: For the optimizer's own draws, which never touch torch's generator.
-        output: ``"uniform"`` also keeps a randomly drawn iterate, for `load_drawn_iterate`.
+        prox (Operator or callable): Per group. One from `torchprox.prox`, or any ``hook(x, step)``.
+        weight_decay (float): Per group. Part of the smooth term, except in `ProxAdamW`.
+        maximize (bool): Per group. Maximise ``f − h``.
+        max_grad_norm (float): Clips the combined estimate over all groups.
+        model (nn.Module): The module whose buffers are restored after the extra evaluations. By default, the
+            modules that the closure runs in the first step.
+        check_finite (bool): Raise ``FloatingPointError`` on a NaN or infinite gradient.
+        grad_scaler (GradScaler): The one that the closure scales its loss with.
+        fused (bool): Compile the update into one pass over memory.
+        seed (int): For the optimizer's own draws, which never touch torch's generator.
+        output (str): ``"uniform"`` also keeps a randomly drawn iterate, for `load_drawn_iterate`.
     """
 
     _group_rules: ClassVar[dict[str, Rule]] = {}
@@ -198,11 +198,19 @@ class ProxOptimizer(torch.optim.Optimizer):
                 self.state.update(self._current_roster(needs_closure).new_states)
                 return None
             self._check_call(closure, needs_closure)
+            retreats = False
             while True:
+                step = self._stage(closure, self._current_roster(needs_closure), inputs)
+                if retreats:
+                    step.retreat()
                 try:
-                    return self._attempt(self._stage(closure, self._current_roster(needs_closure), inputs))
+                    return self._attempt(step)
                 except StartAgain as cause:
                     self._copies_gradients |= isinstance(cause, GradientsOverwritten)
+                except FloatingPointError:
+                    if retreats or not self._has_overshot(step):
+                        raise
+                    retreats = True
         finally:
             torch.set_grad_enabled(had_grad_mode)
 
@@ -240,6 +248,18 @@ class ProxOptimizer(torch.optim.Optimizer):
         ):
             modules.steps_to_watch = PATIENCE - 1
         return evaluator.loss
+
+    def _has_overshot(self, failed: Step) -> bool:
+        """Whether a step size that we chose has led to weights at which the full gradient is not finite."""
+        if "automatic_step" not in failed.counters or failed.restarted:
+            return False
+        try:
+            with self._probe(failed.inputs["full_closure"]) as step:
+                step.evaluate_other("full_closure")
+                step.evaluator.check()
+        except FloatingPointError:
+            return True
+        return False
 
     def _check_call(self, closure: Closure | None, needs_closure: bool) -> None:
         calls.check(self, closure, needs_closure)
@@ -328,7 +348,10 @@ class ProxOptimizer(torch.optim.Optimizer):
         return options.GROUP_RULES | options.COMMON_RULES | self._group_rules | self._common_rules
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group, or refuse it whole. Mid-run it starts cleanly and a new snapshot is taken."""
+        """Add a group, or refuse it whole. Mid-run it starts cleanly and a new snapshot is taken.
+
+        Where the step size is automatic, a group's ``lr`` is a factor on it.
+        """
         common = self.param_groups[0] if self.param_groups else {**self._counters, **self.defaults}
         group = groups.adopt(
             param_group, common, options.COMMON_RULES | self._common_rules, self._closure_names
@@ -400,6 +423,8 @@ class ProxOptimizer(torch.optim.Optimizer):
                 group.update(values)
                 groups.drop_absent_momentum(group)
             self.state.update(loaded[1])
+            if ("automatic_step" in saved_settings) != ("automatic_step" in self._counters):
+                self.defaults["lr"] = own[0].get("initial_lr", own[0]["lr"])  # a step, or a factor on one
             self._counters = self._counters_for(saved_settings)
             for name in {
                 next(iter(part.optional_counters), "") for part in self._parts

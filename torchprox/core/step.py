@@ -35,12 +35,13 @@ class Step:
         restarted: Whether the set of trainable parameters has changed, which outdates any snapshot.
         at_snapshot: Whether x is the snapshot, taken in this step. Then ``snapshot_loss`` is its loss.
         moved: Whether the step starts from another point than the weights.
+        retreats: Whether that is the last snapshot, because the gradient at the weights overflows.
         step_size: The automatic step size, which multiplies ``lr``. No step should exceed ``longest_step``.
         held: The supports outside which a density budget holds parameters at zero.
         cache: Room for what a part can rebuild at any time. Never saved, and not rolled back.
     """
 
-    committed = at_snapshot = moved = False
+    committed = at_snapshot = moved = retreats = False
     step_size, longest_step = 1.0, math.inf
     snapshot_loss: Any = None
 
@@ -106,6 +107,10 @@ class Step:
     def move(self, point: Vector) -> None:
         """Take the step from ``point`` in place of the current weights."""
         self.vectors["x"], self.moved = vectors.clone(point), True
+
+    def retreat(self) -> None:
+        self.move(self.stored("snapshot"))
+        self.retreats = True
 
     def draw(self, purpose: str) -> float:
         """A uniform number in [0, 1), equal on all ranks and on a retry."""

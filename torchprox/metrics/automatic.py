@@ -20,6 +20,8 @@ TRUST = 0.85
 """Of a step that has just lowered the objective: the shortest to which one measurement takes it."""
 FLOOR = 0.25
 """Of the measured step: the shortest to which small rises, which may be noise, take it."""
+NOISE = 10.0
+"""A rise below this many times the difference of two samples of the objective is not blamed on the step."""
 
 
 def _length(step: Step, vector: Vector) -> float:
@@ -30,7 +32,8 @@ def largest_curvature(step: Step, guess: float) -> float:
     """The largest curvature of the minibatch's loss at x, by power iteration on differences of gradients.
 
     Each probe goes about as far as a step would, so it sees what a step will meet. ``guess`` is the last
-    step size, or 0. Where the loss is linear, the result still bounds the step.
+    step size, or 0. Where the loss is linear, the result still bounds the step. It is 0 only if
+    the loss is flat.
     """
     step.evaluate("probe_base", extra=True)
     x, base = step["x"], vectors.copy_like(step["x"], step["probe_base"])
@@ -40,7 +43,10 @@ def largest_curvature(step: Step, guess: float) -> float:
     ]
     size, slope = _length(step, used), _length(step, smooth_change(step, used, step["snapshot_grad"]))
     shortest = size * max(1e-3, *(4 * torch.finfo(param.dtype).eps for param in step.params))
-    curvature, flattest = 1 / guess if guess else 0.0, slope / (1e3 * max(size, 1.0))
+    # A smooth loss that is never negative has a curvature of at least slope² / (2·loss).
+    farthest = 2 * abs(safeguard.objective(step)) / slope if slope else 0.0
+    flattest = slope / min(max(farthest, size, 1.0), 1e3 * max(size, 1.0))
+    curvature = 1 / guess if guess else 0.0
     direction = smooth_change(step, used, base)  # a minibatch's noise is rich in the steep directions
     if not _length(step, direction):
         direction = [torch.ones_like(each) for each in x]
@@ -55,7 +61,7 @@ def largest_curvature(step: Step, guess: float) -> float:
         direction = smooth_change(step, move, vectors.combine([(1.0, step["probe_grad"]), (-1.0, base)]))
         step.evaluator.check()
         curvature = _length(step, direction) / reach
-    return max(curvature, flattest) or 1 / (guess or 1.0)
+    return max(curvature, flattest)
 
 
 class AutomaticStep(Part):
@@ -81,19 +87,35 @@ class AutomaticStep(Part):
         if "automatic_step" not in counters:
             return
         if step.restarted:
-            counters["automatic_step"] = counters["measured_step"] = self.boldness / largest_curvature(
-                step, 0.0
-            )
+            counters["automatic_step"] = counters["measured_step"] = self._measure(step, 0.0)
             safeguard.start(step, cap=counters["automatic_step"])
-        elif step.at_snapshot:
+        elif step.at_snapshot or step.retreats:
             used, longest = counters["automatic_step"], self._longest(step)
-            if not safeguard.review(step, longest, FLOOR * counters["measured_step"]):
-                safeguard.undo(step, self.snapshots, at_most=used * self.stretch**0.5)
-            counters["measured_step"] = self.boldness / largest_curvature(step, used)
+            if step.retreats:
+                safeguard.retreat(step, self.snapshots, used)
+            else:
+                self._review(step, used, longest)
+            counters["measured_step"] = self._measure(step, used)
             trusted = TRUST * used if safeguard.cap(step) > longest else 0.0
             counters["automatic_step"] = min(max(counters["measured_step"], trusted), safeguard.cap(step))
         step.step_size, step.longest_step = counters["automatic_step"], self._longest(step)
         step.evaluator.reads_loss = True
+
+    def _measure(self, step: Step, last: float) -> float:
+        curvature = largest_curvature(step, last)
+        return self.boldness / curvature if curvature else last or 1.0
+
+    def _review(self, step: Step, used: float, longest: float) -> None:
+        """Undoing a stretch evaluates its start again, which shows the noise of a sampled snapshot."""
+        counters, floor = step.counters, FLOOR * step.counters["measured_step"]
+        last, failed = counters["last_objective"], counters["failed_step"]
+        if safeguard.review(step, longest, floor):
+            counters["failed_step"] *= safeguard.LATER_GROWTH
+            return
+        rise = safeguard.objective(step) - last
+        safeguard.undo(step, self.snapshots, at_most=used * self.stretch**0.5)
+        if rise < NOISE * abs(counters["last_objective"] - last):
+            counters.update(failed_step=failed, step_cap=max(safeguard.cap(step), min(floor, used)))
 
     def _longest(self, step: Step) -> float:
         return float(min(safeguard.cap(step), self.stretch * step.counters["automatic_step"]))

@@ -47,8 +47,9 @@ class BarzilaiBorwein(Metric):
             require_tensor_step(group)
 
     def prepare(self, step: Step) -> None:
+        full_rate = 1.0 if step.longest_step < math.inf else 0.0  # under the automatic step, lr is a factor
         for group in step.groups:
-            step.record(group, "peak_lr", _peak(group))
+            step.record(group, "peak_lr", max(_peak(group), full_rate))
         bounds, counters = step.settings["step_bounds"], step.counters
         if step.longest_step < math.inf:  # the automatic step keeps the safeguard
             if step.restarted or step.moved:

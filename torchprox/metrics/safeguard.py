@@ -52,6 +52,12 @@ def undo(step: Step, snapshots: Snapshots, at_most: float = math.inf) -> None:
     _accept(step)
 
 
+def retreat(step: Step, snapshots: Snapshots, largest: float) -> None:
+    """Undo a stretch that has overflowed, with steps of up to ``largest``."""
+    step.counters.update(failed_step=min(step.counters["failed_step"], largest), cap_growth=LATER_GROWTH)
+    undo(step, snapshots, at_most=SHRINKAGE**3 * largest)
+
+
 def excuse(groups: list[Group]) -> None:
     """Hear that something else has changed the weights, so that a rise is not the step size's doing."""
     for group in groups:
@@ -67,8 +73,8 @@ def review(step: Step, largest: float, lr: float) -> bool:
     """
     counters = step.counters
     last, hook_change = counters["last_objective"], _hook_change(step, lr)
-    objective = _objective(step) + hook_change
-    rise = objective - last
+    value = objective(step) + hook_change
+    rise = value - last
     if last == math.inf or rise <= 8 * torch.finfo(step["x"][0].dtype).eps * abs(last):
         counters["step_cap"] = counters["cap_growth"] * largest
     elif counters["epochs_undone"] == MOST_UNDONE:
@@ -84,19 +90,19 @@ def review(step: Step, largest: float, lr: float) -> bool:
             return False
     counters["epochs_undone"] = 0
     counters["hook_value"] += hook_change
-    _record(step, objective)
+    _record(step, value)
     return True
 
 
 def _accept(step: Step) -> None:
     """Take the present snapshot as the one to improve on. One that violates a constraint is easily beaten."""
-    _record(step, _objective(step))
+    _record(step, objective(step))
 
 
-def _record(step: Step, objective: float) -> None:
-    step.counters["last_objective"] = objective
+def _record(step: Step, value: float) -> None:
+    step.counters["last_objective"] = value
     if step.counters["first_objective"] == math.inf:
-        step.counters["first_objective"] = objective
+        step.counters["first_objective"] = value
 
 
 def watch(step: Step, snapshots: Snapshots) -> None:
@@ -109,7 +115,7 @@ def watch(step: Step, snapshots: Snapshots) -> None:
                 step.counters["last_objective"] = step.counters["first_objective"]
 
 
-def _objective(step: Step) -> float:
+def objective(step: Step) -> float:
     """At the snapshot. Hooks that have no ``value`` count by their change since the start."""
     loss, ranks = vectors.number(step.snapshot_loss), step.evaluator.ranks
     if loss is None:

@@ -35,7 +35,7 @@ class ProxAdamW(ProxOptimizer):
         **shared: ``prox`` and the other keywords of `ProxOptimizer`. ``weight_decay`` is
             decoupled, and defaults to 0 where AdamW's defaults to 0.01.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

@@ -31,7 +31,7 @@ class HybridSGD(ProxOptimizer):
         second_closure: Evaluates a fresh J on every call, for loops that pass `step` one closure.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

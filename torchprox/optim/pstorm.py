@@ -40,7 +40,7 @@ class PStorm(ProxOptimizer):
         **shared: ``prox`` and the other keywords of `ProxOptimizer`. ``output="weighted"`` draws
             the iterate with the odds of the paper's equation 1.4.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

@@ -29,7 +29,7 @@ class ProxSGD(ProxOptimizer):
         lr_power: The decay of the step size.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

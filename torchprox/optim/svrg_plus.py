@@ -38,7 +38,7 @@ class ProxSVRGPlus(ProxOptimizer):
         eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

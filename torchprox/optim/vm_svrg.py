@@ -51,7 +51,7 @@ class VMSVRG(ProxOptimizer):
         correction: As in `ProxSVRGPlus`.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x, target = torch.zeros(2, requires_grad=True), torch.tensor([2.0, 0.1])
         >>> def closure():

@@ -98,7 +98,7 @@ class L2Ball(_EuclideanBall):
         dim: ``None`` constrains the whole tensor. Otherwise there is one constraint per index along ``dim``,
             as in ``torch.renorm``: ``dim=0`` bounds each row of a matrix, or each filter of a convolution.
 
-    Example:
+    Examples:
         >>> L2Ball(1.0, dim=0)(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 0.1)
         tensor([[0.6000, 0.8000],
                 [0.3000, 0.4000]])
@@ -114,7 +114,7 @@ class NonNegativeBall(_EuclideanBall):
         dim: ``None`` constrains the whole tensor. Otherwise there is one constraint per index along ``dim``:
             ``dim=0`` bounds each row of a matrix.
 
-    Example:
+    Examples:
         >>> NonNegativeBall(1.0)(torch.tensor([3.0, -7.0, 4.0]), 0.1)
         tensor([0.6000, 0.0000, 0.8000])
     """
@@ -137,7 +137,7 @@ class L1Ball(_Ball):
         dim: ``None`` constrains the whole tensor. Otherwise there is one constraint per index along ``dim``:
             ``dim=0`` bounds each row of a matrix.
 
-    Example:
+    Examples:
         >>> L1Ball(2.0)(torch.tensor([3.0, 0.5, -2.0]), 0.1)
         tensor([ 1.5000,  0.0000, -0.5000])
 
@@ -164,7 +164,7 @@ class Simplex(SliceConstraint):
             ``dim=0`` makes each *row* of a matrix sum to ``total``. This is not the ``dim`` of ``softmax``,
             which names the dimension that is summed.
 
-    Example:
+    Examples:
         >>> Simplex(1.0, dim=0)(torch.tensor([[1.0, 0.5, -1.0], [0.0, 0.0, 3.0]]), 0.1)
         tensor([[0.7500, 0.2500, 0.0000],
                 [0.0000, 0.0000, 1.0000]])

@@ -37,7 +37,7 @@ class TopK(SliceConstraint):
         dim: ``None`` counts over the whole tensor. Otherwise there is one constraint per index along ``dim``:
             ``dim=0`` leaves each neuron ``k`` inputs.
 
-    Example:
+    Examples:
         >>> TopK(2)(torch.tensor([1.0, -3.0, 0.5, 2.0]), 0.1)
         tensor([ 0., -3.,  0.,  2.])
 
@@ -73,7 +73,7 @@ class NM(Builtin):
         dim: The dimension of the inputs. By default 1, unless `torchprox.param_groups` has found another, as
             in a transposed convolution, Transformers' ``Conv1D`` or stacked experts.
 
-    Example:
+    Examples:
         >>> NM(2, 4)(torch.tensor([[1.0, -3.0, 0.5, 2.0, 8.0, 7.0, 6.0, 5.0]]), 0.1)
         tensor([[ 0., -3.,  0.,  2.,  8.,  7.,  0.,  0.]])
 

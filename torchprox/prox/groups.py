@@ -98,7 +98,7 @@ class GroupLasso(_Grouped):
             one number for each feature groups the columns of a linear weight. If ``dim`` is not 0, a vector
             of numbers runs along that dimension.
 
-    Example:
+    Examples:
         >>> GroupLasso(1.0)(torch.tensor([[3.0, 4.0], [0.3, 0.4]]), 1.0)
         tensor([[2.4000, 3.2000],
                 [0.0000, 0.0000]])
@@ -181,7 +181,7 @@ class SparseGroupLasso(_Grouped):
         dim: There is one group per index along ``dim``.
         scale_by_size: Multiply ``group`` by the square root of the number of entries in a group.
 
-    Example:
+    Examples:
         >>> SparseGroupLasso(1.0, 1.0)(torch.tensor([[4.0, 5.0, 0.5], [1.5, 1.5, 1.5]]), 1.0)
         tensor([[2.4000, 3.2000, 0.0000],
                 [0.0000, 0.0000, 0.0000]])
@@ -222,7 +222,7 @@ class Nuclear(Builtin):
     Args:
         weight: The strength λ ≥ 0.
 
-    Example:
+    Examples:
         >>> z = Nuclear(1.0)(torch.tensor([[2.0, 1.5], [1.5, 2.0]]), 1.0)
         >>> torch.linalg.matrix_rank(z)
         tensor(1)

@@ -13,7 +13,7 @@ def apply(prox: Hook, x: Tensor, step: Number) -> Tensor:
 
     The result is ``x`` itself if the hook worked in place.
 
-    Example:
+    Examples:
         >>> import torch
         >>> def clip(x, step):
         ...     x.clamp_(max=1.0)

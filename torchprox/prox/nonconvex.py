@@ -24,7 +24,7 @@ class L0(Kernel):
     Args:
         weight: The price λ ≥ 0 of a nonzero.
 
-    Example:
+    Examples:
         >>> L0(0.5)(torch.tensor([2.0, 0.75, -1.5]), 1.0)
         tensor([ 2.0000,  0.0000, -1.5000])
 
@@ -82,7 +82,7 @@ class MCP(_Folded):
         weight: The slope λ ≥ 0 at zero.
         gamma: The width γ > 0. The penalty tends to L1 as it grows.
 
-    Example:
+    Examples:
         >>> MCP(1.0, 3.0)(torch.tensor([0.5, 2.0, -4.0]), 1.0)
         tensor([ 0.0000,  1.5000, -4.0000])
 
@@ -120,7 +120,7 @@ class SCAD(_Folded):
         weight: The slope λ ≥ 0 at zero.
         gamma: The width γ > 2 (the paper's ``a``).
 
-    Example:
+    Examples:
         >>> SCAD(1.0, 3.0)(torch.tensor([0.5, 1.5, 2.5, -4.0]), 1.0)
         tensor([ 0.0000,  0.5000,  2.0000, -4.0000])
 

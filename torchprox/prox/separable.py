@@ -105,7 +105,7 @@ class L1(Kernel):
     Args:
         weight: The strength λ ≥ 0: a number, or a tensor that broadcasts to ``x``.
 
-    Example:
+    Examples:
         >>> L1(0.5)(torch.tensor([2.0, 0.25, -1.0]), 1.0)
         tensor([ 1.5000,  0.0000, -0.5000])
 
@@ -143,7 +143,7 @@ class ElasticNet(Kernel):
         l1: The strength of the L1 term: a number ≥ 0, or a tensor that broadcasts to ``x``.
         l2: The strength of the squared term, likewise.
 
-    Example:
+    Examples:
         >>> ElasticNet(0.5, 1.0)(torch.tensor([2.0, 0.25]), 1.0)
         tensor([0.7500, 0.0000])
 
@@ -223,7 +223,7 @@ class Box(_Interval):
         lower: A number, ``-math.inf`` for none, or a tensor that broadcasts to ``x``.
         upper: Likewise, and nowhere below ``lower``.
 
-    Example:
+    Examples:
         >>> Box(-1.0, 1.0)(torch.tensor([2.0, 0.25, -3.0]), 0.1)
         tensor([ 1.0000,  0.2500, -1.0000])
     """
@@ -256,7 +256,7 @@ class Box(_Interval):
 class NonNegative(_Interval):
     """The constraint ``x ≥ 0``. The map sets negative entries to zero, whatever the step.
 
-    Example:
+    Examples:
         >>> NonNegative()(torch.tensor([2.0, -3.0]), 0.1)
         tensor([2., 0.])
     """

@@ -24,7 +24,7 @@ torch.serialization.add_safe_globals(list(_CLASSES.values()))
 def to_data(op: object) -> dict[str, Any] | None:
     """The name and arguments of a library operator, or ``None`` for anything else, subclasses included.
 
-    Example:
+    Examples:
         >>> to_data(prox.L1(0.1))
         {'name': 'L1', 'weight': 0.1}
     """
@@ -40,7 +40,7 @@ def from_data(data: Mapping[str, Any]) -> Operator:
     Raises:
         ValueError: For any fault in ``data``.
 
-    Example:
+    Examples:
         >>> from_data({"name": "Box", "lower": 0, "upper": 1})
         Box(lower=0.0, upper=1.0)
     """

@@ -24,7 +24,7 @@ class Block:
         complex: Whether the stretch holds twice as many reals, laid out as by `torch.view_as_real`, which
             ``prox`` sees as a complex tensor.
 
-    Example:
+    Examples:
         >>> from torchprox.prox import L1
         >>> layer = torch.nn.Linear(3, 2)
         >>> blocks = [Block(layer.weight.shape, L1(1e-3), lr=0.1), Block(layer.bias.shape, None, lr=0.1)]

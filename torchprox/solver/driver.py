@@ -84,7 +84,7 @@ def solve(
         ConvergenceError: If the iterations run out.
         ValueError: If an operator is not convex, or an input is not finite or has the wrong size.
 
-    Example:
+    Examples:
         >>> from torchprox.prox import L1
         >>> matrix = LBFGSMatrix(torch.tensor([[1.0, 0.0]]), torch.tensor([[2.0, 1.0]]))
         >>> x, gradient = torch.zeros(2), torch.tensor([-3.0, -0.5])

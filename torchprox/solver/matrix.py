@@ -41,7 +41,7 @@ class LBFGSMatrix:
         least_eigenvalue: The least eigenvalue of ``B``. Any below 1e-14 of the greatest is raised to that.
         greatest_eigenvalue: The greatest eigenvalue of ``B``.
 
-    Example:
+    Examples:
         >>> matrix = LBFGSMatrix(torch.tensor([[1.0, 0.0]]), torch.tensor([[2.0, 1.0]]))
         >>> matrix @ torch.tensor([1.0, 0.0])
         tensor([2., 1.])

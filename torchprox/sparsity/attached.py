@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -15,7 +16,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.hosts import calls
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.sparsity.engine import Engine
-from torchprox.sparsity.record import Record
+from torchprox.sparsity.record import Record, Saved
 from torchprox.sparsity.selection.covered import Covered, apply_masks
 from torchprox.sparsity.selection.structures import Structure
 
@@ -46,7 +47,7 @@ class Budget(Engine):
         names = (f"sparsify_{number}" if number else "sparsify" for number in itertools.count())
         taken = {other._record.name for other in others if other not in replaced}
         self._record: Record = Record(optimizer, next(name for name in names if name not in taken))
-        self._resume(warn=not replaced)
+        self._resume(replaced)
         for other in replaced:
             others.remove(other)
             for hook in other._hooks:
@@ -133,7 +134,7 @@ class Budget(Engine):
         if sum(unknown.values()) > sum(member.param.numel() for member in members):
             warnings.warn(
                 f"sparsify does not know the layers of {', '.join(list(unknown)[:5])}, and leaves them "
-                "dense. If that is right, pass them as exclude=. Or cover them with DensityBudget(params=...).",
+                "dense. If that is right, pass them as exclude=. Or use DensityBudget(params=...).",
                 stacklevel=4,
             )
 
@@ -169,16 +170,18 @@ class Budget(Engine):
         self._follow_parameters()
         self._record.check(state_dict, self._members)
 
-    def _resume(self, warn: bool = True) -> None:
+    def _resume(self, replaced: Sequence[Budget] = ()) -> None:
         """Take up the position that the optimizer's state holds, if it has one for this goal."""
         saved = self._record.read(self._members)
         goals = ("density", "structure")
-        if saved is not None and all(saved.settings[key] == self._settings[key] for key in goals):
+        covers_more = any(self._members.keys() - other._members.keys() for other in replaced)
+        if saved and not covers_more and all(saved.settings[key] == self._settings[key] for key in goals):
             old = self._settings | saved.settings
+            # A finished ramp stays finished, and one that is under way is not skipped.
             if saved.steps >= self._ramp(0).end or saved.steps >= self._ramp(0, old).end:
-                self._settings = (
-                    old  # a finished ramp stays finished, and one that is under way is not skipped
-                )
+                self._settings = old
+            elif "first" in old:
+                self._settings["first"] = old["first"]
             self._steps = saved.steps
             self._load_history(saved.history)
             for key, member in self._members.items():
@@ -186,11 +189,24 @@ class Budget(Engine):
                     member.load(saved.masks[key])
                 elif member.joined is not None:  # only the groups were carried over, to another optimizer
                     member.load(member.weights != 0)
-        elif saved is not None and warn:
-            warnings.warn(
-                f"the optimizer's state is from a run to density={saved.settings['density']!r} with "
-                f"structure={saved.settings['structure']!r}, so this budget starts a new ramp",
-                stacklevel=4,
-            )
+        elif saved:
+            self._follow_on(saved)
+            if not replaced:
+                warnings.warn(
+                    f"the optimizer's state is from a run to density={saved.settings['density']!r} with "
+                    f"structure={saved.settings['structure']!r}, so this budget starts a new ramp",
+                    stacklevel=4,
+                )
         self._inform_optimizer(self._ramps())
         self._store()
+
+    def _follow_on(self, saved: Saved) -> None:
+        """Begin the ramp where an earlier one stands, so that the model does not grow dense in between."""
+        if saved.settings["structure"] != self._settings["structure"] or self._settings["hold_only"]:
+            return
+        share = self._ramp(0, saved.settings).share(saved.steps)
+        sizes = {key: member.param.numel() for key, member in self._members.items()}
+        kept = sum(size * (share if key in saved.masks else 1) for key, size in sizes.items())
+        self._settings["first"] = max(kept / sum(sizes.values()), self._settings["density"])
+        for key, mask in saved.masks.items():
+            self._members[key].load(self._members[key].keep & mask.to(self._members[key].keep))

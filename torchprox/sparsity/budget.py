@@ -48,7 +48,7 @@ class DensityBudget(Engine):
             ``"units"``, embeddings and the output layer are left out too.
         penalty: ``"auto"`` adds the automatic penalty of `sparsify` to groups that have none.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> model = torch.nn.Linear(10, 10, bias=False)
         >>> optimizer = torchprox.ProxAdamW(model.parameters(), prox=torchprox.prox.L1(1e-4))

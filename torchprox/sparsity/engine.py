@@ -70,7 +70,8 @@ class Engine(ABC):
     def _ramp(self, joined: int, settings: dict[str, Any] | None = None) -> Ramp:
         given = settings or self._settings
         start = max(joined, given.get("start", 0))
-        return Ramp.over(start, given["total_steps"], given["ramp"], given["interval"], given["density"])
+        ramp = Ramp.over(start, given["total_steps"], given["ramp"], given["interval"], given["density"])
+        return ramp._replace(first=given["first"]) if "first" in given and not joined else ramp
 
     def _ramps(self) -> dict[Ramp, list[Covered]]:
         """The members that are being trained, by their ramp."""
@@ -174,7 +175,9 @@ class Engine(ABC):
                 is_adam = own[0].curvature is not None and "betas" in group
                 length = float(group["lr"]) * (1.0 if is_adam else self._pace * optimizers.noise_gain(group))
                 with optimizers.precise_weights(self.optimizer, own) as weights:
-                    self._structure.pull(own, weights, penalty.EVERY * length * strength)
+                    self._structure.pull(
+                        own, weights, penalty.EVERY * length * strength, self._steps // penalty.EVERY
+                    )
 
     def _cut(self, ramps: dict[Ramp, list[Covered]]) -> None:
         holding = self._settings.get("keep_zeros")

@@ -27,7 +27,7 @@ def param_groups(
         exclude: Names of parameters or modules to leave unpenalised too, such as ``"head"`` or ``"*.embed"``.
         **settings: More settings for the weights' group, such as ``weight_decay``.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 3), torch.nn.BatchNorm1d(3))
         >>> groups = torchprox.param_groups(model, torchprox.prox.L1(1e-4))

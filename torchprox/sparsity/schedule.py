@@ -10,12 +10,13 @@ PROJECTIONS, LONGEST_INTERVAL = 30, 50
 
 
 class Ramp(NamedTuple):
-    """The share of weights allowed: a cubic from 1 at step ``start`` to ``density`` at ``end``."""
+    """The share of weights allowed: a cubic from ``first`` at step ``start`` to ``density`` at ``end``."""
 
     start: int
     end: int
     interval: int
     density: float
+    first: float = 1.0
 
     @classmethod
     def over(cls, start: int, total_steps: int, ramp: float, interval: int | None, density: float) -> Ramp:
@@ -26,7 +27,7 @@ class Ramp(NamedTuple):
 
     def share(self, step: int) -> float:
         progress = min(max(step - self.start, 0) / (self.end - self.start), 1.0)
-        return self.density + (1 - self.density) * (1 - progress) ** 3
+        return self.density + (self.first - self.density) * (1 - progress) ** 3
 
     def projects(self, step: int) -> bool:
         return step == self.end or (self.start < step < self.end and (step - self.start) % self.interval == 0)

@@ -66,7 +66,7 @@ def sparsify(
     Returns:
         The budget. It can be ignored, or printed as a table by layer.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> model = torch.nn.Linear(10, 10)
         >>> optimizer = torch.optim.AdamW(model.parameters(), lr=1e-2)

@@ -123,6 +123,15 @@ def without_a_closure(wrapper):
         loop.optimizer.step()
 
 
+def accumulation(wrapper):
+    loop, plain = RankLoop(BY_NAME["PStorm"], wrapper), Loop(BY_NAME["PStorm"])
+    micro_batches = torch.arange(ROWS).chunk(2)[dist.get_rank()].chunk(2)
+    for _ in range(3):
+        loop.optimizer.step(torchprox.accumulate(micro_batches, loop.loss_on))
+        plain.optimizer.step(plain.closures()["full_closure"])
+    assert_near(loop.weights(), plain.weights(), 1e-6)
+
+
 def full_pass_alone(wrapper):
     loop, plain, synchronised = RankLoop(BY_NAME["PStorm"], wrapper), Loop(BY_NAME["PStorm"]), []
 
@@ -267,6 +276,7 @@ def scenarios(out):
         )
     for wrapper in WRAPPERS:
         found[f"no closure {wrapper}"] = lambda w=wrapper: without_a_closure(w)
+        found[f"accumulation {wrapper}"] = lambda w=wrapper: accumulation(w)
         found[f"full pass {wrapper}"] = lambda w=wrapper: full_pass_alone(w)
         for method in METHODS:
             found[f"{method.name} {wrapper}"] = lambda m=method, w=wrapper: training(m, w, out)

@@ -31,7 +31,7 @@ def is_reference_pass() -> bool:
     A step calls its closure more than once, and only the last call is the real one. Guard logging and
     metrics with this.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> x = torch.ones(2, requires_grad=True)
         >>> optimizer, seen = torchprox.PStorm([x]), []

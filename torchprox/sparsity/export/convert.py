@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import functools
+import inspect
+import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 from torchprox import layers
@@ -16,6 +21,7 @@ from torchprox.sparsity.export.copies import plain_copy
 from torchprox.sparsity.export.linear import SparseLinear
 
 _ELEMENTWISE = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.ELU, nn.Tanh, nn.Sigmoid, nn.Dropout)
+_WEIGHT_IN_USE = r"(?<!isinstance\()self\.(\w+)\.weight\b(?!\.(?:dtype|device|shape|size))"
 
 
 def to_sparse(
@@ -27,8 +33,9 @@ def to_sparse(
 ) -> nn.Module:
     """A copy of ``model``, in eval mode, whose sparse linear layers store and multiply only their nonzeros.
 
-    It converts ``nn.Linear`` and Transformers' ``Conv1D``. Convolutions, torch's own attention blocks and
-    weights that are tied to another layer's stay dense. The state dict has the same keys, so
+    It converts ``nn.Linear`` and Transformers' ``Conv1D``. Convolutions stay dense, as do weights that are
+    tied or that a parent module uses directly, as in torch's attention.
+    The state dict has the same keys, so
     ``{k: v.to_dense() for k, v in state.items()}`` loads into the original model. See also `load_into`.
 
     Args:
@@ -37,7 +44,7 @@ def to_sparse(
         max_density: Denser layers stay dense, where the indices would outweigh the saving.
         packed: Give a state dict of plain tensors, for safetensors, ``torch.export`` and ONNX.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> model = torch.nn.Linear(4, 4, bias=False)
         >>> _ = torch.nn.init.eye_(model.weight)
@@ -60,8 +67,40 @@ def convertible(model: nn.Module) -> list[Any]:
     fixed = {
         m for each in model.modules() if isinstance(each, nn.TransformerEncoderLayer) for m in each.modules()
     }
-    linear: list[Any] = [m for m in model.modules() if type(m) is nn.Linear or layers.is_conv1d(m)]
-    return [m for m in linear if m not in fixed and uses[m.weight] == 1 and m.weight.is_floating_point()]
+    for parent in model.modules():
+        fixed |= {child for name, child in parent.named_children() if name in _read_directly(type(parent))}
+    linear: list[Any] = [
+        m for m in model.modules() if m not in fixed and (_is_linear(m) or layers.is_conv1d(m))
+    ]
+    return [m for m in linear if uses[m.weight] == 1 and m.weight.is_floating_point()]
+
+
+@torch.no_grad()
+def _is_linear(module: nn.Module) -> bool:
+    """``nn.Linear``, or a subclass that only spells the product in another way."""
+    if type(module) is nn.Linear or not isinstance(module, nn.Linear):
+        return type(module) is nn.Linear
+    if module.state_dict().keys() - {"weight", "bias"}:
+        return False
+    try:
+        x = torch.arange(module.in_features).sin().outer(torch.tensor([1.0, -100.0])).T.to(module.weight)
+        found, expected = module.forward(x), F.linear(x, module.weight, module.bias)
+        slack = 16 * torch.finfo(x.dtype).eps * expected.abs().amax(1, keepdim=True)
+        return found.shape == expected.shape and bool(((found - expected).abs() <= slack).all())
+    except Exception:  # it takes other arguments, or returns something else
+        return False
+
+
+@functools.cache
+def _read_directly(cls: type) -> set[str]:
+    """The children whose weight ``forward``, or a method that it calls, uses for more than its form."""
+    names, methods = set(), ["forward"]
+    for method in methods:
+        with suppress(AttributeError, OSError, TypeError):  # no such method, or no source
+            source = inspect.getsource(getattr(cls, method))
+            names |= set(re.findall(_WEIGHT_IN_USE, source))
+            methods += set(re.findall(r"self\.(\w+)\(", source)) - set(methods)
+    return names
 
 
 def replaced(model: nn.Module, sparse: Mapping[nn.Module, SparseLinear]) -> nn.Module:

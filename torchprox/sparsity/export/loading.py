@@ -29,7 +29,7 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     Raises:
         ValueError: If the state dict is of another architecture. The weights are then unchanged.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> def build():
         ...     return torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2))
@@ -41,15 +41,17 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     """
     if not isinstance(model, nn.Module) or not isinstance(state_dict, Mapping):
         raise TypeError(
-            f"load_into takes a module and a state dict, "
+            "load_into takes a module and a state dict, "
             f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
     state, sparse, biases = dict(state_dict), {}, {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
         prefix = f"{name}." if name else ""
+        computed = [*vars(module), *getattr(module, "parametrizations", ())]
+        if any(prefix + key in state for key in (*computed, "weight_values")):
+            make_plain(module)
         if not any(prefix + key in state for key in ("weight", "weight_values")):
             continue
-        make_plain(module)
         packed = f"{prefix}weight_values" in state
         layout = torch.sparse_csr if packed else state[f"{prefix}weight"].layout
         if layout != torch.strided and (isinstance(module, nn.Linear) or layers.is_conv1d(module)):

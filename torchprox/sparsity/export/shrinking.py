@@ -32,7 +32,7 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
         model: Left unchanged. It may be compiled, or pruned by ``torch.nn.utils.prune``; the copy is neither.
         example_inputs: A small batch: a tensor, a tuple of ``forward``'s arguments, or a dict of keywords.
 
-    Example:
+    Examples:
         >>> import torch, torchprox
         >>> model = torch.nn.Sequential(torch.nn.Linear(4, 6), torch.nn.Tanh(), torch.nn.Linear(6, 2))
         >>> model[0].weight.data[2:] = 0
@@ -58,6 +58,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
             "operation of fixed width, or cannot go without changing the outputs",
             stacklevel=3,
         )
+    if removed.any():
+        graph.warn_of_unreached(stacklevel=2)
     remove(removed)
     return small
 

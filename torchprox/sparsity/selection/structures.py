@@ -66,9 +66,9 @@ class Structure:
             ]
             keep_best(scored, max(count, sum(floors)))
 
-    def pull(self, members: list[Covered], weights: list[Tensor], amount: float) -> None:
+    def pull(self, members: list[Covered], weights: list[Tensor], amount: float, turn: int) -> None:
         """Apply the automatic penalty to the members' ``weights``; see `penalty.pull`."""
-        penalty.pull(members, weights, amount)
+        penalty.pull(members, weights, amount, turn)
 
     def _floors(self, members: list[Covered], count: int) -> list[int]:
         fewest = [self.fewest(member) for member in members]

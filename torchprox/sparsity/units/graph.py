@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchprox import layers
 from torchprox.sparsity.units import examples
 from torchprox.sparsity.units.labels import Axis, Ledger, components
 from torchprox.sparsity.units.rules import rule_for
@@ -23,6 +25,7 @@ class UnitGraph:
         free: For each unit, whether a layer reads it and nothing pins it.
         is_output: For each unit, whether it reaches the model's outputs.
         work: Multiplications, each with the units of the axes that they are proportional to.
+        unreached: The names of the weights that the example does not run.
         modes: The values of ``training`` in which the example runs.
     """
 
@@ -32,9 +35,17 @@ class UnitGraph:
             with suppress(Exception):  # training may need targets that the example does not have
                 examples.run(model, example, training=True)
                 self.modes.append(True)
+        saved = {id(value) for value in model.state_dict(keep_vars=True).values()}
+        ledger.pinned_tensors |= {each for each in model.buffers() if id(each) not in saved}  # for load_into
         for training in self.modes:
             self._trace(model, example, ledger, training)
         self.makes, self.reads = list(ledger.makes), ledger.reads
+        reached = ledger.pinned_tensors | {tensor for tensor, _ in ledger.axes}
+        self.unreached = [
+            role.name
+            for param, role in layers.roles(model).items()
+            if role.kind == "weight" and not role.form and param not in reached
+        ]
 
         is_layer = _marked(ledger.count, [ledger.axes[axis] for axis in (*self.makes, *self.reads)])
         pairs = torch.cat([torch.zeros(2, 0, dtype=torch.int64, device="cpu"), *ledger.joins], 1)
@@ -61,6 +72,14 @@ class UnitGraph:
                 "the model's output holds no tensor; return one, or a tuple, list or dict of them"
             )
         ledger.outputs += [tracer.label(output).slots.flatten() for output in outputs]
+
+    def warn_of_unreached(self, stacklevel: int) -> None:
+        if self.unreached:
+            warnings.warn(
+                f"the example does not run {', '.join(self.unreached[:5])}, so these keep their shapes and "
+                "may not fit the shrunk layers. If they are ever used, pass an example that runs them.",
+                stacklevel=stacklevel + 1,
+            )
 
     def of(self, axes: list[Axis]) -> Tensor:
         """For each unit, whether it is on one of these axes."""

@@ -85,8 +85,11 @@ def moved(tracer: Tracer, call: Call) -> bool:
     return True
 
 
-def _mixing(dims_of: Callable[[Call], object], *, may_drop: bool = False) -> Rule:
-    """For a function that combines the entries along some dimensions."""
+def _mixing(dims_of: Callable[[Call], object], *, may_drop: bool = False, by_size: bool = False) -> Rule:
+    """For a function that combines the entries along some dimensions.
+
+    ``by_size`` says that what it makes of a constant depends on their number, so on the input's size.
+    """
 
     def rule(tracer: Tracer, call: Call) -> bool:
         x, result, dims = call.x, call.result, dims_of(call)
@@ -104,6 +107,8 @@ def _mixing(dims_of: Callable[[Call], object], *, may_drop: bool = False) -> Rul
             label = Label(
                 label.slots.squeeze(tuple(dims)), label.varies.squeeze(tuple(dims)), label.of_vector
             )
+        if by_size:
+            label = label._replace(varies=compact(label.varies | result.ne(0).cpu()))
         return tracer.set(result, label)
 
     return rule
@@ -116,6 +121,11 @@ def _padded_dims(call: Call) -> list[int]:
 
 def pad(tracer: Tracer, call: Call) -> bool:
     return (_mixing(_padded_dims) if _padded_dims(call) else same)(tracer, call)
+
+
+def pool(tracer: Tracer, call: Call) -> bool:
+    padded = call.name.startswith("avg") and torch.tensor(call.get(3, "padding", 0), device="cpu").any()
+    return _mixing(lambda _: range(-int(call.name[-2]), 0), by_size=bool(padded))(tracer, call)
 
 
 def glu(tracer: Tracer, call: Call) -> bool:
@@ -162,16 +172,14 @@ _NAMES: dict[Rule, str] = {
         moveaxis squeeze unsqueeze expand expand_as repeat repeat_interleave tile getitem select narrow
         index_select gather cat concat concatenate stack chunk split unbind roll flip pixel_shuffle
         pixel_unshuffle channel_shuffle""",
-    _mixing(lambda call: call.get(1, "dim"), may_drop=True): "sum mean amax amin var std logsumexp",
-    _mixing(lambda call: call.get(1, "dim")): "softmax log_softmax cumsum",
-    _mixing(lambda call: call.get(2, "dim", 1)): "normalize",
+    _mixing(lambda call: call.get(1, "dim"), may_drop=True): "mean amax amin var std",
+    _mixing(lambda call: call.get(1, "dim"), may_drop=True, by_size=True): "sum logsumexp",
+    _mixing(lambda call: call.get(1, "dim"), by_size=True): "softmax log_softmax cumsum",
+    _mixing(lambda call: call.get(2, "dim", 1), by_size=True): "normalize",
     _mixing(lambda call: range(2, call.x.dim())): "interpolate",
-    **{
-        _mixing(lambda call, rank=rank: range(-rank, 0)): " ".join(  # type: ignore[misc]
-            f"{kind}_pool{rank}d" for kind in ("max", "avg", "adaptive_max", "adaptive_avg")
-        )
-        for rank in (1, 2, 3)
-    },
+    pool: " ".join(
+        f"{kind}_pool{rank}d" for kind in ("max", "avg", "adaptive_max", "adaptive_avg") for rank in "123"
+    ),
     pad: "pad",
     glu: "glu",
     attention: "matmul bmm baddbmm scaled_dot_product_attention",

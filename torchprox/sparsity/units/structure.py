@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchprox import layers
 from torchprox.core.distributed import shards
+from torchprox.sparsity.selection import penalty
 from torchprox.sparsity.selection.covered import Covered, block_limit
 from torchprox.sparsity.selection.structures import Structure
 from torchprox.sparsity.units.graph import UnitGraph
@@ -39,6 +40,7 @@ class Units(Structure):
         if any(map(shards.is_sharded, model.parameters())):
             raise ValueError("structure='units' must trace the whole model; call sparsify before sharding it")
         graph, roles = UnitGraph(model, example), layers.roles(model)
+        graph.warn_of_unreached(stacklevel=3)
         names = {param: layers.bare_name(role.name) for param, role in roles.items()}
         axes = [*graph.makes, *graph.reads]
         self._free = graph.free & ~graph.of([axis for axis in axes if axis[0] not in owned])
@@ -53,19 +55,18 @@ class Units(Structure):
                 "is excluded or not in the optimizer, or passes through an operation of fixed width"
             )
         self._layers = [own for axis in graph.makes if len(own := _among(graph.units[axis], self._free))]
-        sizes = {name: param.numel() for param, name in names.items()}
-        weights: Work = [(sizes[name], list(own.values())) for name, own in self._axes.items()]
-        self._work = graph.work if cost == "flops" else weights
+        self._flops = graph.work if cost == "flops" else None
 
     def fits(self, param: Tensor, role: layers.Role) -> bool:
         return layers.bare_name(role.name) in self._axes
 
     def check(self, members: list[Covered], density: float) -> None:
-        least = self._cost(self._reserved(self._cuttable(members), self._free.double(), 0.0))
-        if least > density * self._cost(self._free | True):
+        work = self._work(members)
+        least = _cost(work, self._reserved(self._cuttable(members), self._free.double(), 0.0))
+        if least > density * _cost(work, self._free | True):
             raise ValueError(
                 f"density={density!r} is out of reach: with one unit left in each layer that can lose any, "
-                f"{least / self._cost(self._free | True):.3g} remains"
+                f"{least / _cost(work, self._free | True):.3g} remains"
             )
 
     def strength(self, density: float) -> float:
@@ -82,10 +83,16 @@ class Units(Structure):
                 free[units] = False
         return free
 
-    def _cost(self, kept: Tensor) -> float:
-        return sum(
-            amount * math.prod(int(kept[u].sum()) / len(u) for u in axes) for amount, axes in self._work
-        )
+    def _work(self, members: list[Covered]) -> Work:
+        """What these members' budget is a share of. Layers that are frozen, or on another ramp, are not."""
+        if self._flops is None:
+            return [(m.param.numel(), list(self._own_axes(m).values())) for m in members]
+        own = self._cuttable(members)
+        return [
+            (amount, axes)
+            for amount, axes in self._flops
+            if any(own[u].any() for u in axes) or not any(self._free[u].any() for u in axes)
+        ]
 
     def _reserved(self, free: Tensor, scores: Tensor, share: float) -> Tensor:
         """The units that cannot be cut, and this share of each layer's best."""
@@ -96,14 +103,14 @@ class Units(Structure):
             ] = True
         return kept
 
-    def _scores(self, members: list[Covered]) -> Tensor:
+    def _scores(self, members: list[Covered], work: Work) -> Tensor:
         """About 1 for a typical unit of any layer, before the tilt."""
         shares, costs = torch.zeros(2, len(self._free), dtype=torch.float64, device="cpu")
         for member in members:
             for dim, units in self._own_axes(member).items():
                 sums = member.slice_scores(dim, block_limit(members))
                 shares.index_add_(0, units, sums / sums.sum().clamp(min=1e-300))
-        for amount, axes in self._work:
+        for amount, axes in work:
             for units in axes:
                 costs.index_add_(0, units, costs.new_full(units.shape, amount / len(units)))
         scores = torch.zeros_like(shares)
@@ -119,17 +126,18 @@ class Units(Structure):
         return scores
 
     def select(self, members: list[Covered], share: float) -> None:
-        free, scores = self._cuttable(members), self._scores(members)
-        allowed = share * self._cost(free | True) * (1 + 1e-9)
+        work = self._work(members)
+        free, scores = self._cuttable(members), self._scores(members, work)
+        allowed = share * _cost(work, free | True) * (1 + 1e-9)
         kept = self._reserved(free, scores, RESERVE * share)
-        kept = kept if self._cost(kept) <= allowed else self._reserved(free, scores, 0.0)
+        kept = kept if _cost(work, kept) <= allowed else self._reserved(free, scores, 0.0)
         order = scores.argsort(descending=True, stable=True)
         order = order[~kept[order]]
         for _ in range(4):  # one that does not fit, such as a head, may leave room for smaller ones
             fitting = bisect.bisect_right(
                 range(1, len(order) + 1),
                 allowed,
-                key=lambda n, o=order, k=kept: self._cost(k.index_fill(0, o[:n], True)),  # type: ignore[misc]
+                key=lambda n, o=order, k=kept: _cost(work, k.index_fill(0, o[:n], True)),  # type: ignore[misc]
             )
             kept[order[:fitting]], order = True, order[fitting + 1 :]
             if not len(order):
@@ -139,7 +147,7 @@ class Units(Structure):
             for dim, units in self._own_axes(member).items():
                 member.keep &= shards.spread(kept[units], member.param, dim)
 
-    def pull(self, members: list[Covered], weights: list[Tensor], amount: float) -> None:
+    def pull(self, members: list[Covered], weights: list[Tensor], amount: float, turn: int) -> None:
         """The group lasso's map: each unit's root mean square falls by ``amount``."""
         device = weights[0].device
         if self._on_device is None or self._on_device[0].device != device:
@@ -166,9 +174,14 @@ class Units(Structure):
         sizes = (sums[:, 0] / sums[:, 1].clamp(min=1)).sqrt().clamp(min=1e-30)
         factors = torch.where(free, (1 - amount / sizes).clamp(min=0.5), 1.0)
         for member, x, dim, units in axes:
-            x.mul_(shards.spread(factors[units], member.param, dim))
+            with penalty.unrounded([x], turn) as (wide,):
+                wide.mul_(shards.spread(factors[units], member.param, dim))
 
     _on_device: tuple[Tensor, dict[str, dict[int, Tensor]]] | None = None
+
+
+def _cost(work: Work, kept: Tensor) -> float:
+    return sum(amount * math.prod(int(kept[u].sum()) / len(u) for u in axes) for amount, axes in work)
 
 
 def _among(units: Tensor, free: Tensor) -> Tensor:
