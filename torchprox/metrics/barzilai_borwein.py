@@ -95,7 +95,7 @@ class BarzilaiBorwein(Metric):
             for ratio in (math.sqrt(ss / yy), ss / sy if sy else math.inf)
         )
         fitted = [
-            (((a.conj() * b).real + omega * u) / (b.abs().square() + omega)).clamp(low, high)
+            (((a.conj_physical() * b).real + omega * u) / (b.abs().square() + omega)).clamp(low, high)
             for a, b, u in zip(s, y, self._old(step), strict=False)
         ]
         self._set(step, fitted)

@@ -124,7 +124,7 @@ def without_a_closure(wrapper):
 
 
 def accumulation(wrapper):
-    loop, plain = RankLoop(BY_NAME["PStorm"], wrapper), Loop(BY_NAME["PStorm"])
+    loop, plain = RankLoop(BY_NAME["PStorm"], wrapper, **OPTIONS), Loop(BY_NAME["PStorm"], **OPTIONS)
     micro_batches = torch.arange(ROWS).chunk(2)[dist.get_rank()].chunk(2)
     for _ in range(3):
         loop.optimizer.step(torchprox.accumulate(micro_batches, loop.loss_on))

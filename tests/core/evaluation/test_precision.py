@@ -58,7 +58,7 @@ def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(metho
     plain = loop.loss
     loop.scaler.scale(torch.ones((), device=device))
     for _ in range(4):
-        for target in range(1, 9):
+        for target in range(1, 20):
             calls, before = [], everything(loop)
             loop.scaler.update(2.0**10)
 

@@ -74,6 +74,8 @@ def test_without_the_finite_check_no_value_is_read_back(method, prox, dtype):
     if method.cls is torchprox.ProxLBFGS:
         pytest.skip("its inner solver tests for convergence")
     options = dict(epoch_length=9, epoch_draw="fixed") if method.cls is torchprox.VMSVRG else {}
+    if method.name == "ProxLSVRG-untuned":  # like VMSVRG, it reads the objective at its snapshots
+        options = dict(refresh_prob=1e-3)
     loop = Loop(
         method, noisy_mlp, dtype=dtype, prox=prox, max_grad_norm=1.0, check_finite=False, **options
     ).run(1)
@@ -128,3 +130,9 @@ def test_a_schedule_that_has_overrun_is_refused_and_can_still_be_saved(method):
     with pytest.raises(ValueError, match="scheduler"):
         loop.step()
     assert_identical(loop.weights(), before)
+
+
+def test_a_step_inside_a_compiled_function_gives_the_same_bits(method):
+    loop = Loop(method)
+    loop.optimizer.step = torch.compile(loop.optimizer.step, backend="eager")
+    assert_identical(loop.run(3).weights(), Loop(method).run(3).weights())

@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
@@ -26,11 +27,16 @@ ProxAdamW and ProxSGD need no closure."""
 
 
 def with_hooks_if_any(step: Callable[..., Any]) -> Callable[..., Any]:
-    """torch's wrapper for hooks and the profiler, which is much of a small step, entered only for them."""
+    """torch's wrapper for hooks and the profiler, which is much of a small step, entered only for them.
+
+    A step reads values and may be undone, so ``torch.compile`` runs it as it is. See ``fused=True``.
+    """
     wrapped = Optimizer.profile_hook_step(step)
 
     @functools.wraps(step)
     def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return torch.compiler.disable(wrapped)(self, *args, **kwargs)
         return (wrapped if internals.may_be_observed(self) else step)(self, *args, **kwargs)
 
     return either

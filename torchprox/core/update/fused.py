@@ -23,12 +23,7 @@ _kernels: dict[tuple[Any, ...], Any] = {}
 _warned = False
 
 
-def plan_fused(*arguments: Any) -> tuple[list[Callable[[], Any]], dict[str, Vector] | None]:
-    """`_plan`, which must not be traced if the user compiles the whole step."""
-    return (torch.compiler.disable(_plan) if torch.compiler.is_compiling() else _plan)(*arguments)
-
-
-def _plan(
+def plan_fused(
     recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Any]
 ) -> tuple[list[Callable[[], Any]], dict[str, Vector] | None]:
     """The compiled calls that make the update, and the tensors that they leave out. Writes nothing."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import layers
+from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.sparsity.selection import penalty
 from torchprox.sparsity.selection.covered import Covered, block_limit
@@ -163,7 +164,7 @@ class Units(Structure):
         for member, x, dim, units in axes:
             others = [d for d in range(x.dim()) if d != dim]
             parts = (
-                torch.linalg.vector_norm(x, dim=others, dtype=torch.float32).square(),
+                torch.linalg.vector_norm(x, dim=others, dtype=vectors.working_dtype(x)).square().float(),
                 member.keep.sum(others).float(),
             )
             sums.index_put_(
