@@ -6,10 +6,10 @@ import functools
 import inspect
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from itertools import pairwise
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -68,7 +68,8 @@ def convertible(model: nn.Module) -> list[Any]:
         m for each in model.modules() if isinstance(each, nn.TransformerEncoderLayer) for m in each.modules()
     }
     for parent in model.modules():
-        fixed |= {child for name, child in parent.named_children() if name in _read_directly(type(parent))}
+        read = _read_directly(cast(Hashable, type(parent)))
+        fixed |= {child for name, child in parent.named_children() if name in read}
     linear: list[Any] = [
         m for m in model.modules() if m not in fixed and (_is_linear(m) or layers.is_conv1d(m))
     ]
