@@ -6,7 +6,6 @@ import tempfile
 
 import torch
 
-from benchmarks.calls import python_calls
 from benchmarks.inference import inference, shrinking
 from benchmarks.launches import launches
 from benchmarks.memory import memory
@@ -14,7 +13,7 @@ from benchmarks.newton import newton
 from benchmarks.steps import growth, own_cost, sparsify_cost, whole_step
 
 ON_ANY_DEVICE = (own_cost, growth, whole_step, sparsify_cost, inference, shrinking)
-PARTS = {part.__name__: part for part in (*ON_ANY_DEVICE, memory, newton, python_calls, launches)}
+PARTS = {part.__name__: part for part in (*ON_ANY_DEVICE, memory, newton, launches)}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))

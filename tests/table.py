@@ -1,5 +1,6 @@
 """The one table of optimizers. A method added here inherits every contract and training-stack test."""
 
+import copy
 import os
 from dataclasses import dataclass, field
 
@@ -16,6 +17,19 @@ if os.environ.get("TORCHPROX_STAND_IN"):
     from tests.device import stand_in
 
     DEVICE = stand_in.install()
+
+
+@dataclass
+class SizedClosure:
+    """A full closure that tells its sizes, as that of `full_pass` does."""
+
+    closure: object
+
+    def __call__(self):
+        return self.closure()
+
+    def sizes(self):
+        return ROWS // BATCH, BATCH
 
 
 @dataclass(frozen=True)
@@ -39,17 +53,12 @@ class Method:
     def is_untuned(self):
         return self.name.endswith("untuned")
 
-    @property
-    def staying_put(self):
-        """Overrides under which the last evaluation is at the weights that the step began with."""
-        if self.cls is torchprox.GIProxSVRG:
-            return {"lookahead": 0.0}
-        return {"restart_every": None} if "restart_every" in self.settings else {}
-
     def build(
         self, params, *, full_closure=lambda: None, hessian_loss=None, second_closure=None, **overrides
     ):
         """The optimizer, given whichever of the closures it takes."""
+        if self.is_untuned and not hasattr(full_closure, "sizes"):
+            full_closure = SizedClosure(full_closure)
         offered = dict(full_closure=full_closure, hessian_loss=hessian_loss, second_closure=second_closure)
         return self.cls(
             params, **{name: offered[name] for name in self.closures}, **self.settings | overrides
@@ -77,13 +86,11 @@ METHODS = [
     Method("PStorm-adam", torchprox.PStorm, dict(ADAM, momentum=0.8)),
     Method("ProxSVRGPlus-adam", torchprox.ProxSVRGPlus, dict(ADAM, epoch_length=3), FULL),
     Method("ProxLSVRG-adam", torchprox.ProxLSVRG, dict(ADAM, refresh_prob=0.3), FULL),
-    Method("ProxLSVRG-untuned", torchprox.ProxLSVRG, dict(refresh_prob=0.3), FULL),
-    Method(
-        "ProxLBFGS-untuned",
-        torchprox.ProxLBFGS,
-        dict(estimator="svrg", epoch_length=4, history_size=2, pair_interval=2),
-        FULL,
-    ),
+    Method("ProxSVRGPlus-untuned", torchprox.ProxSVRGPlus, {}, FULL),
+    Method("VMSVRG-untuned", torchprox.VMSVRG, {}, FULL),
+    Method("GIProxSVRG-untuned", torchprox.GIProxSVRG, {}, FULL),
+    Method("ProxLSVRG-untuned", torchprox.ProxLSVRG, {}, FULL),
+    Method("ProxLBFGS-untuned", torchprox.ProxLBFGS, dict(history_size=2, pair_interval=2), FULL),
     Method("SpiderBoost", torchprox.SpiderBoost, dict(lr=0.1, epoch_length=3), FULL),
     Method("HybridSGD", torchprox.HybridSGD, dict(lr=0.1, momentum=0.8), (*FULL, "second_closure")),
     Method("ProxLBFGS", torchprox.ProxLBFGS, dict(LBFGS, refresh_prob=0.3), FULL),
@@ -170,11 +177,27 @@ class Loop:
         return loss
 
     def closure(self):
+        self.last_point = self.weights()
         return self.evaluate(batch_rows(self.steps), "closure")
 
     def step(self, closure=None):
         index = [self.steps % (ROWS // BATCH)] * self.method.takes_index
         return self.optimizer.step(closure or self.closure, *index)
+
+    def expected_point(self):
+        """Where the next step's real evaluation belongs, unless it restarts or is undone."""
+        group, points = self.optimizer.param_groups[0], []
+        looks_ahead = self.method.cls is torchprox.GIProxSVRG and group["epoch_steps_left"] > 0
+        for param, x in zip(self.model.parameters(), self.weights(), strict=True):
+            previous = self.optimizer.state.get(param, {}).get("previous", x)
+            points.append(x + group["lookahead"] * (x - previous) if looks_ahead else x)
+        return points
+
+    def model_at(self, point):
+        twin = copy.deepcopy(self.model)
+        for param, value in zip(twin.parameters(), point, strict=True):
+            param.data = value
+        return twin
 
     def run(self, steps=8):
         for _ in range(steps):

@@ -16,7 +16,6 @@ import torchprox
 from tests.compare import assert_near
 from tests.experiments.helpers import ROOT
 from tests.table import BY_NAME, Loop
-from torchprox import moved
 
 STORED = Path(__file__).with_name("stored")
 PUBLIC = """
@@ -25,7 +24,8 @@ PUBLIC = """
     load_into    param_groups prox regularizer_value shrink solver sparsify stationarity to_sparse
 """
 LAYERS = [
-    {"layers", "moved"},
+    {"roles", "moved"},
+    {"layers"},
     {"prox"},
     {"solver", "core"},
     {"estimators", "metrics", "batches", "diagnostics", "sparsity", "integrations"},
@@ -40,14 +40,24 @@ def test_the_public_names():
     assert sorted(torchprox.__all__) == sorted(PUBLIC.split())
 
 
+def imported_by(node):
+    """Our own names that an import statement takes, in any of its forms."""
+    if isinstance(node, ast.ImportFrom):
+        names = [f"{node.module}.{alias.name}" for alias in node.names]
+    else:
+        names = [f"{alias.name}.*" for alias in node.names] if isinstance(node, ast.Import) else []
+    return [name for name in names if name.startswith("torchprox.")]
+
+
 def test_imports_run_downwards_only():
     level = {name: number for number, names in enumerate(LAYERS) for name in names}
     for path in (ROOT / "torchprox").rglob("*.py"):
         own = path.relative_to(ROOT / "torchprox").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("torchprox."):
-                target = node.module.split(".")[1]
-                assert target == own or level[target] < level[own], f"{path} imports {node.module}"
+            for module in imported_by(node):
+                target = module.split(".")[1]
+                target = target if target in level else "__init__"
+                assert target == own or level[target] < level[own], f"{path} imports {module}"
 
 
 def test_the_wheel_holds_everything_and_imports_with_torch_and_tqdm_alone(tmp_path):
@@ -101,22 +111,31 @@ def test_format_1_opens_and_continues_as_it_did(name):
     assert_near(loop.weights(), stored["later"], 1e-7)
 
 
-@pytest.mark.parametrize("name", ["PStorm", "VMSVRG-sarah", "ProxLBFGS"])
-def test_the_first_releases_pickles_continue_as_they_did(name):
-    """Each holds a model, its optimizer and a budget after 3 steps. The weights are from 5 steps later."""
-    stored, loop = torch.load(STORED / "pickles-release1.pt", weights_only=False)[name], Loop(BY_NAME[name])
+@pytest.mark.parametrize(
+    ("release", "name", "steps"),
+    [(1, name, 5) for name in ("PStorm", "VMSVRG-sarah", "ProxLBFGS")]
+    + [(2, name, 7) for name in ("ProxLSVRG-untuned", "VMSVRG", "ProxSGD")],
+)
+def test_released_pickles_continue_as_they_did(release, name, steps):
+    """Each holds a model, its optimizer and a budget after 3 steps, and the weights some steps later."""
+    stored = torch.load(STORED / f"pickles-release{release}.pt", weights_only=False)[name]
+    loop = Loop(BY_NAME[name])
     loop.model, loop.optimizer, budget = pickle.loads(stored["pickle"])
     for closure in loop.method.closures:
         setattr(loop.optimizer, closure, loop.closures()[closure])
-    for _ in range(5):
+    for _ in range(steps):
         loop.step()
         budget.step()
     assert_near(loop.weights(), stored["later"], 1e-7)
 
 
 def test_released_module_paths_still_import():
-    for old, new in moved.MOVED.items():
-        assert importlib.import_module(old) is importlib.import_module(new)
+    for name in (STORED / "released-modules.txt").read_text().split():
+        importlib.import_module(name)
+    from torchprox.sparsity.attached import Budget
+
+    layer = torch.nn.Linear(2, 2)
+    assert isinstance(torchprox.sparsify(layer, torch.optim.SGD(layer.parameters()), 0.5, 2), Budget)
     from torchprox.core.evaluation import is_reference_pass
     from torchprox.experiments import plan
     from torchprox.experiments.training import Training

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable
 
 import torch
@@ -14,7 +13,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.objective import regularizer
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
-from torchprox.core.parts import Gradient, active_prox, gradient_terms
+from torchprox.core.parts import Gradient, active_prox, for_layer, gradient_terms, proxes
 from torchprox.core.update.proximal import apply_prox
 from torchprox.prox import Simplex
 
@@ -61,11 +60,14 @@ def regularizer_value(optimizer: ProxOptimizer) -> float:
         >>> torchprox.regularizer_value(torchprox.PStorm([x], prox=torchprox.prox.L1(0.5)))
         1.5
     """
+    optimizer = require_optimizer(optimizer)
+    roles = optimizer.layer_roles()
     total = 0.0
-    for group in require_optimizer(optimizer).param_groups:
+    for group in optimizer.param_groups:
         for param in group["params"]:
             x = shards.local(param).to(vectors.working_dtype(param))
-            value = regularizer(group, x, param) if param.requires_grad else 0.0
+            prox = for_layer(active_prox(group), roles[param])
+            value = regularizer(prox, x, param) if param.requires_grad else 0.0
             if value is None:
                 raise TypeError(f"prox={group['prox']!r} does not say what h is; give it a value(x) method")
             total += value
@@ -97,15 +99,16 @@ def stationarity(optimizer: ProxOptimizer, full_closure: Closure | None = None, 
     size = options.positive("step", step)
     optimizer = require_optimizer(optimizer)
     closure = options.function("full_closure", full_closure or getattr(optimizer, "full_closure", None))
-    with optimizer._probe(closure) as probe:
-        probe["grad"] = probe.evaluator.fresh(closure, "full_closure", None)
+    with optimizer.probe(closure) as probe:
+        probe["grad"] = probe.evaluator.other(closure, "full_closure", None)
         gaps = []
-        for index, (x, param, group) in enumerate(zip(probe["x"], probe.params, probe.owners, strict=True)):
+        members = zip(probe["x"], probe.params, probe.owners, proxes(probe), strict=True)
+        for index, (x, param, group, prox) in enumerate(members):
             terms = gradient_terms(group, Gradient(1.0, "grad", decay_at="x"))
             moved = x - size * sum(factor * probe[name][index] for name, factor in terms.items())
-            prox = active_prox(group)
-            prox = Simplex(1.0) if prox is None and group.get("mirror") == "entropy" else prox
+            if prox is None and group.get("mirror") == "entropy":
+                prox = Simplex(1.0)
             if (keep := probe.held.get(param)) is not None:
                 moved = moved * keep.to(moved.device)
             gaps.append(x - (moved if prox is None else apply_prox(prox, moved, size, param)))
-        return math.sqrt(probe.dot(gaps, gaps)) / size
+        return probe.norm(gaps) / size

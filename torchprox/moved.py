@@ -11,7 +11,7 @@ from typing import Any
 
 _FOLDERS = {
     "core.evaluation": "gradients loss_scale modules swap",
-    "core.update": "blocks compiled direct fused interrupts kernel",
+    "core.update": "blocks compiled fused interrupts kernel",
     "core.hosts": "calls",
     "core.schedules": "drawn snapshots",
     "core.distributed": "ranks shards",
@@ -27,13 +27,24 @@ MOVED = {
 } | {
     "torchprox.core.randomness": "torchprox.core.evaluation.generators",
     "torchprox.metrics.step_cap": "torchprox.metrics.safeguard",
-    "torchprox.core.state": "torchprox.core.roster",
+    "torchprox.core.state": "torchprox.core.trainable",
+    "torchprox.core.roster": "torchprox.core.trainable",
+    "torchprox.core.direct": "torchprox.core.update.compiled",
+    "torchprox.core.update.direct": "torchprox.core.update.compiled",
+    "torchprox.sparsity.dead_units": "torchprox.sparsity.export.dead_units",
+    "torchprox.sparsity.engine": "torchprox.sparsity.pruner",
+    "torchprox.sparsity.optimizers": "torchprox.sparsity.adapters",
+    "torchprox.sparsity.selection.covered": "torchprox.moved",
     "torchprox.core.surroundings": "torchprox.moved",
 }
 
 
 class Surroundings:
     """Released pickles of an optimizer hold one of these. It has nothing that must be kept."""
+
+
+class Covered:
+    """Released pickles of a `DensityBudget` hold these. It reads their attributes."""
 
 
 class _Finder(MetaPathFinder, Loader):

@@ -12,12 +12,7 @@ import pytest
 from tests.table import METHODS
 from torchprox.core.update import compiled, fused
 
-CASES = [
-    (method, is_fused)
-    for is_fused in (False, True)
-    for method in METHODS
-    if not (is_fused and method.is_untuned)
-]
+CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
 UNCOMPILED = {}
 
 
@@ -28,5 +23,5 @@ def method(request, monkeypatch):
         monkeypatch.setattr(fused, "_warn_once", lambda error: pytest.fail(f"did not compile: {error}"))
         if not os.environ.get("TORCHPROX_INDUCTOR"):
             monkeypatch.setattr(fused, "_kernels", UNCOMPILED)
-            monkeypatch.setattr(compiled, "compile_watched", lambda function, watch: watch(function))
+            monkeypatch.setattr(compiled, "compile_kernel", lambda function, like: function)
     return dataclasses.replace(chosen, settings={**chosen.settings, "fused": is_fused})

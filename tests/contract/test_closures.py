@@ -2,6 +2,7 @@ import warnings
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import torchprox
@@ -23,11 +24,17 @@ def test_training_lowers_the_objective_and_leaves_exact_zeros(method, device):
 
 
 def test_the_last_evaluation_is_at_the_current_point_and_is_returned(method):
-    loop = Loop(method, **method.staying_put)
+    """That is z for GIProxSVRG, and an earlier iterate in a step that restarts or undoes."""
+    loop, iterates = Loop(method), []
+    may_go_back = method.is_untuned or method.cls is torchprox.VMSVRG
     for _ in range(6):
-        expected, flags = loop.loss(batch_rows(loop.steps)).item(), []
+        rows, flags, point = batch_rows(loop.steps), [], loop.expected_point()
+        iterates.append(loop.weights())
         loop.on_call = lambda name, flags=flags: flags.append(torchprox.is_reference_pass())
-        assert loop.step().item() == expected
+        loss = loop.step()
+        if not (may_go_back and any(all(map(torch.equal, loop.last_point, each)) for each in iterates)):
+            assert_near(loop.last_point, point, 1e-14)
+        assert loss == F.mse_loss(loop.model_at(loop.last_point)(loop.x[rows]), loop.y[rows])
         assert flags == [True] * (len(flags) - 1) + [False]
         assert all((p.grad is None) == method.needs_closure for p in loop.model.parameters())
     assert not torchprox.is_reference_pass()
@@ -49,12 +56,13 @@ def test_one_minibatch_sees_one_random_state_and_other_closures_fresh_ones(metho
 
 @pytest.mark.parametrize("named", [True, False], ids=["model given", "model found"])
 def test_buffers_advance_once_at_the_current_point(method, named):
-    loop = Loop(method, noisy_mlp, **method.staying_put)
+    loop = Loop(method, noisy_mlp)
     loop.optimizer.model = loop.model if named else None
     norm = nn.BatchNorm1d(6, dtype=torch.float64, device=loop.x.device)
     for _ in range(6):
-        norm(loop.model[0](loop.x[batch_rows(loop.steps)]))
+        rows = batch_rows(loop.steps)
         loop.step()
+        norm(loop.model_at(loop.last_point)[0](loop.x[rows]))
     assert_identical(dict(loop.model[1].named_buffers()), dict(norm.named_buffers()))
 
 
@@ -125,12 +133,14 @@ def test_a_closure_that_never_calls_backward_is_refused(method):
 
 
 def test_another_optimizers_gradients_count_only_the_real_evaluation(method):
-    loop = Loop(method, params=lambda model: model[0].parameters(), **method.staying_put)
+    loop = Loop(method, params=lambda model: model[0].parameters())
     head = loop.model[2].weight
     for _ in range(5):
         head.grad = None
-        (expected,) = torch.autograd.grad(loop.loss(batch_rows(loop.steps)), head)
+        rows = batch_rows(loop.steps)
         loop.step()
+        twin = loop.model_at(loop.last_point)
+        (expected,) = torch.autograd.grad(F.mse_loss(twin(loop.x[rows]), loop.y[rows]), twin[2].weight)
         assert_identical(head.grad, expected)
 
 

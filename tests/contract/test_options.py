@@ -12,8 +12,14 @@ from torchprox.prox import L1, NM
 
 
 def test_weight_decay_is_part_of_the_smooth_term(method):
-    if method.cls is torchprox.ProxAdamW or method.settings.get("estimator") in ("saga", "sega"):
-        pytest.skip("decoupled, or exact where the remembered gradients would be stale")
+    if method.cls is torchprox.ProxAdamW:
+        pytest.skip("decoupled")
+    if method.settings.get("estimator") in ("saga", "sega"):  # their memory would hold a stale decay
+        loop = Loop(method, weight_decay=0.3, prox=None)
+        loop.loss = lambda rows: 0 * sum(p.sum() for p in loop.model.parameters())
+        start, lr = loop.weights(), method.settings["lr"]
+        assert_near(loop.run(2).weights(), [(1 - 0.3 * lr) ** 2 * weight for weight in start])
+        return
     loop = Loop(method)
     plain = loop.loss
     loop.loss = lambda rows: plain(rows) + 0.15 * sum(p.square().sum() for p in loop.model.parameters())
@@ -46,7 +52,8 @@ def test_draws_follow_the_seed_and_leave_torchs_generator_alone(method):
     again = Loop(method, seed=3)
     torch.manual_seed(99)
     assert_identical(again.run().weights(), loop.weights())
-    draws = method.cls is torchprox.VMSVRG or {"epoch_draw", "refresh_prob"} & method.settings.keys()
+    group = loop.optimizer.param_groups[0]
+    draws = group.get("epoch_draw", "fixed") != "fixed" or group.get("refresh_prob")
     same = torch.equal(Loop(method, seed=4).run().weights()[0], loop.weights()[0])
     assert same != bool(draws or method.name.endswith("sega"))
 
@@ -60,14 +67,16 @@ SCHEDULERS = {
 
 @pytest.mark.parametrize("name", SCHEDULERS)
 def test_schedulers_are_read_on_every_step(method, name):
-    loop = Loop(method, **method.staying_put)
+    loop = Loop(method)
     scheduler = SCHEDULERS[name](loop.optimizer)
     had_moved = False
     for number in range(8):
         before, group = loop.weights(), loop.optimizer.param_groups[0]
-        moved = not all(map(torch.equal, before, loop.run(1).weights()))
+        after = loop.run(1).weights()
+        start = before if method.cls is torchprox.GIProxSVRG else loop.last_point  # a restart goes back
+        moved = not all(map(torch.equal, start, after))
         # Inertia needs no lr, but each epoch starts at rest.
-        coasts = method.cls is torchprox.GIProxSVRG and number % method.settings["epoch_length"] > 0
+        coasts = method.cls is torchprox.GIProxSVRG and number % group["epoch_length"] > 0
         assert moved == (group["lr"] > 0 or (coasts and had_moved))
         had_moved = moved
         scheduler.step()
@@ -101,7 +110,7 @@ def test_named_parameters(method):
 
 
 def test_a_group_added_mid_run_starts_cleanly_with_a_new_snapshot(method):
-    loop, calls = Loop(method, params=lambda model: model[0].parameters(), **method.staying_put).run(4), []
+    loop, calls = Loop(method, params=lambda model: model[0].parameters()).run(4), []
     head = loop.model[2].weight.detach().clone()
     loop.model.zero_grad()
     loop.optimizer.add_param_group({"params": loop.model[2].parameters(), "prox": None})

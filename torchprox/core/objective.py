@@ -5,15 +5,12 @@ from __future__ import annotations
 from torch import Tensor
 
 from torchprox.core.distributed import shards
-from torchprox.core.parts import active_prox
-from torchprox.core.step import Group
-from torchprox.core.update.proximal import for_param
+from torchprox.prox.base import Hook
 
 
-def regularizer(group: Group, x: Tensor, param: Tensor) -> float | None:
-    """The group's ``h`` at ``x``, this rank's part of ``param``; ``None`` for a hook with no ``value``."""
-    prox = active_prox(group)
+def regularizer(prox: Hook | None, x: Tensor, param: Tensor) -> float | None:
+    """``h`` at ``x``, which is this rank's part of ``param``. It is ``None`` for a hook with no ``value``."""
     if prox is None:
         return 0.0
-    value = getattr(for_param(prox, param), "value", None)
+    value = getattr(prox, "value", None)
     return None if value is None else float(value(shards.gather(x.detach(), param)))

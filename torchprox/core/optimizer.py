@@ -1,11 +1,10 @@
-"""The template that every method fills in with its parts."""
+"""The step that every method takes. A method supplies the parts."""
 
 from __future__ import annotations
 
-import warnings
-import weakref
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -14,24 +13,22 @@ from torch.optim.optimizer import ParamsT
 
 from torchprox import layers
 from torchprox.core import checkpoint, groups, options
-from torchprox.core.distributed import shards
 from torchprox.core.evaluation.discovery import discovering
 from torchprox.core.evaluation.evaluator import Closure, Evaluator
 from torchprox.core.evaluation.gradients import GradientsOverwritten, StartAgain
 from torchprox.core.evaluation.loss_scale import LossScale, Overflow
-from torchprox.core.evaluation.modules import PATIENCE, Modules
 from torchprox.core.hosts import calls, frameworks
+from torchprox.core.hosts.guard import FrameworkGuard
+from torchprox.core.mode import Mode
 from torchprox.core.options import Rule
-from torchprox.core.parts import Curvature, Estimator, Metric, Part
-from torchprox.core.roster import Group, Layout, Roster, signature
-from torchprox.core.schedules.drawn import DrawnIterate
-from torchprox.core.step import Step
-from torchprox.core.update.plan import take_step
-from torchprox.core.update.proximal import for_param
-from torchprox.prox.arguments import nearest
-from torchprox.prox.base import Operator
+from torchprox.core.parts import Curvature, Estimator, Metric, Part, all_counters
+from torchprox.core.schedules.drawn import DrawnIterate, load_drawn
+from torchprox.core.step import Step, Workspace
+from torchprox.core.trainable import Group, Layout, TrainableParams, signature
+from torchprox.core.update.plan import update_weights
+from torchprox.roles import Role
 
-_STEADY = nullcontext()
+_PICKLED = ("_estimator", "_metric", "_parts", "_mode", "_closure_names", "_roles", *options.RUNTIME_RULES)
 
 
 class ProxOptimizer(torch.optim.Optimizer):
@@ -46,7 +43,8 @@ class ProxOptimizer(torch.optim.Optimizer):
         maximize (bool): Per group. Maximise ``f − h``.
         max_grad_norm (float): Clips the combined estimate over all groups.
         model (nn.Module): The module whose buffers are restored after the extra evaluations. By default, the
-            modules that the closure runs in the first step.
+            modules that the closure runs in the first step. In a distributed run, pass the DDP or FSDP2
+            wrapper; otherwise it is looked for among all live objects.
         check_finite (bool): Raise ``FloatingPointError`` on a NaN or infinite gradient.
         grad_scaler (GradScaler): The one that the closure scales its loss with.
         fused (bool): Compile the update into one pass over memory.
@@ -77,11 +75,10 @@ class ProxOptimizer(torch.optim.Optimizer):
         closures: Mapping[str, Closure | None] | None = None,
         before: Sequence[Part] = (),
         drawn: DrawnIterate | None = None,
+        mode: Mode | None = None,
     ) -> None:
-        for name in shared.keys() - options.SHARED_DEFAULTS.keys():
-            near = nearest(name, [*settings, *options.SHARED_DEFAULTS, *(closures or ())])
-            hint = f"; did you mean {near!r}?" if near else ""
-            raise TypeError(f"{type(self).__name__} got an unexpected keyword argument {name!r}{hint}")
+        closures = closures or {}
+        options.refuse_unknown(type(self).__name__, shared, own=[*settings, *closures])
         defaults = {**options.SHARED_DEFAULTS, **shared, **settings}
         for name, rule in options.RUNTIME_RULES.items():
             setattr(self, name, rule(name, defaults.pop(name)))
@@ -89,44 +86,134 @@ class ProxOptimizer(torch.optim.Optimizer):
             defaults[name] = rule(name, defaults[name])
         if "betas" not in defaults:
             defaults.setdefault("momentum", None)  # OneCycleLR and CyclicLR insist on the key
-        self._closure_names = tuple(closures or ())
-        for name, closure in (closures or {}).items():
-            rule = options.function if name == "full_closure" else options.optional(options.function)
-            setattr(self, name, rule(name, closure))
-        self._estimator, self._metric = estimator, metric
+        self._closure_names = tuple(closures)
+        for name, closure in closures.items():
+            setattr(self, name, options.closure(name, closure))
+
+        self._estimator = estimator
+        self._metric = metric
         self._parts = [*before, estimator, metric, drawn or DrawnIterate()]
-        self._counters = self._counters_for(defaults)
-        for name in {name for part in self._parts for name in part.counters} & {"step", *defaults}:
-            raise ValueError(f"a part's counter is called {name!r}, which is taken; give it another name")
-        self._roles: dict[tuple[int, int], layers.Role] = {}
-        self._forget()
+        self._set_mode(mode or Mode())
+        groups.refuse_taken_counters(self._parts, defaults)
+        self._roles: dict[tuple[int, int], Role] = {}
+        """By the number of the group and the place in it, as frameworks replace the parameters."""
+        self._workspace = Workspace()
+        self._guard = FrameworkGuard()
         super().__init__(params, defaults)
 
-    def _counters_for(self, settings: Mapping[str, Any]) -> dict[str, Any]:
-        """The counters that go with these settings, and their first values."""
-        counters = {"step": 0}
+    def _set_mode(self, mode: Mode) -> None:
+        self._mode = mode
+        self._counters = all_counters(self._parts, mode)
+
+    # ---- the step
+
+    def step(self, closure: Closure | None = None) -> Any:
+        """Take one step, and return what ``closure`` returned at the current point."""
+        return self._step(closure)
+
+    profile_hook_step = staticmethod(calls.with_hooks_if_any)  # type: ignore[assignment]
+
+    def _step(self, closure: Closure | None, **inputs: Any) -> Any:
+        """The body of `step`. ``inputs`` are the extra arguments of a method's own ``step``."""
+        with torch.set_grad_enabled(False):
+            if closure is None and calls.is_allocation_request(self):
+                self.state.update(self._trainable().new_states)
+                return None
+            self._guard.check_call(self, closure)
+            try:
+                return self._take_step(closure, inputs)
+            except FloatingPointError:
+                probe = partial(self.probe, closure)
+                rescuer = next((part for part in self._parts if part.can_recover(probe)), None)
+                if rescuer is None:
+                    raise
+            return self._take_step(closure, inputs, rescuer)
+
+    def _take_step(self, closure: Closure | None, inputs: dict[str, Any], rescuer: Part | None = None) -> Any:
+        """Attempt the step until no evaluation asks to start again, which each cause does at most once."""
+        while True:
+            step = self._stage(closure, self._trainable(), inputs)
+            if rescuer is not None:
+                rescuer.recover(step)
+            try:
+                return self._attempt(step)
+            except GradientsOverwritten:
+                self._workspace.copies_gradients = True
+            except StartAgain:
+                pass
+
+    def _attempt(self, step: Step) -> Any:
+        """Evaluate, check the gradients, update and commit; or undo everything."""
+        evaluator = step.evaluator
+        try:
+            self._evaluate(step)
+            evaluator.check()
+            if evaluator.has_batch:
+                for part in self._parts:
+                    part.observe(step)
+                update_weights(step, self._estimator, self._metric, self.fused)
+        except Overflow:  # the loss scale was too high, so this batch is skipped
+            step.roll_back(random_state=False)
+        except BaseException:
+            step.roll_back(random_state=True)
+            raise
+        evaluator.finish()
+        return evaluator.loss
+
+    def _evaluate(self, step: Step) -> None:
+        """Let each part prepare, for example by taking a snapshot, and then get the minibatch's gradients."""
+        evaluator = step.evaluator
+        needs_closure = step.trainable.needs_closure
+        watch = evaluator.modules.is_watching or (step.restarted and needs_closure)
+        with discovering(evaluator, self.model, self._params()) if watch else nullcontext():
+            if step.params:
+                for part in self._parts:
+                    part.prepare(step)
+            if step.params and needs_closure:
+                self._estimator.evaluate(step)
+                if evaluator.has_batch is None:
+                    raise RuntimeError("the estimator's last step.evaluate must leave out extra=True")
+            else:
+                step["grad"] = evaluator.accumulated()
+
+    def _stage(self, closure: Closure | None, trainable: TrainableParams, inputs: dict[str, Any]) -> Step:
+        """A new step, in which nothing has happened yet."""
+        workspace = self._workspace
+        evaluator = Evaluator(closure, trainable, workspace.modules, self._loss_scale(), self.check_finite)
+        evaluator.copies = workspace.copies_gradients
+        for name in self._closure_names:
+            if inputs.get(name) is None:
+                inputs[name] = getattr(self, name)
+        return Step(self.param_groups, self.state, self._mode, self._counters, workspace, evaluator, inputs)
+
+    def _trainable(self) -> TrainableParams:
+        """The parameters that train now. The last step's list serves for as long as it is right."""
+        needs_closure = self.needs_closure
+        layouts = [self._layout(group) for group in self.param_groups]
+        known = self._workspace.trainable
+        if known is None or known.signature != signature(
+            self.param_groups, self.state, layouts, needs_closure
+        ):
+            known = TrainableParams(self.param_groups, self.state, layouts, self.layer_roles(), needs_closure)
+            self._workspace.trainable = known
+            groups.warn_of_lifted_penalties(self.param_groups, self._workspace.held)
+        return known
+
+    def _layout(self, group: Group) -> Layout:
+        layout: Layout = {}
         for part in self._parts:
-            optional = part.optional_counters
-            counters |= part.counters | (optional if next(iter(optional), None) in settings else {})
-        return counters
+            layout.update(part.layout(group))
+        return layout
 
-    def _forget(self) -> None:
-        """Begin without what is found out, or told, during a run."""
-        self._preparing, self._observing, self._keeping = (
-            [part for part in self._parts if getattr(type(part), name) is not getattr(Part, name)]
-            for name in ("prepare", "observe", "layout")
-        )
-        self._roster: Roster | None = None
-        self._modules = Modules()
-        self._held: dict[Tensor, Tensor] = {}
-        self._cache: dict[str, Any] = {}
-        self._wrapper: Any = None
-        self._callers_known = self._scaler_has_called = self._copies_gradients = self._warned = False
+    def _params(self) -> list[Tensor]:
+        return [param for group in self.param_groups for param in group["params"]]
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        """Lightning's wrapper subclasses what it wraps, and would otherwise keep a closure to itself."""
-        settable = name in options.RUNTIME_RULES or name in getattr(self, "_closure_names", ())
-        object.__setattr__(frameworks.unwrapped(self) if settable else self, name, value)
+    def _loss_scale(self) -> LossScale | None:
+        if self.grad_scaler is None or not self.grad_scaler.is_enabled():
+            return None
+        return LossScale(self.grad_scaler, self)
+
+    # ---- for users
 
     @property
     def needs_closure(self) -> bool:
@@ -137,11 +224,9 @@ class ProxOptimizer(torch.optim.Optimizer):
     def step_size(self) -> float:
         """The first group's ``lr``, or if that was left out, the measured step (0 until the first step)."""
         group = self.param_groups[0]
-        return float(group["lr"] * group.get("automatic_step", 1.0))
-
-    def step(self, closure: Closure | None = None) -> Any:
-        """Take one step, and return what ``closure`` returned at the current point."""
-        return self._step(closure)
+        if self._mode.automatic_step:
+            return float(group["lr"] * group["automatic_step"])
+        return float(group["lr"])
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
@@ -151,196 +236,72 @@ class ProxOptimizer(torch.optim.Optimizer):
             for param in group["params"]:
                 param.grad = None
 
-    @torch.no_grad()
     def load_drawn_iterate(self) -> None:
         """Replace the weights by the iterate that was drawn at random, for use when training is over."""
-        drawn = [(param, state["drawn"]) for param, state in self.state.items() if "drawn" in state]
-        if not drawn:
-            raise RuntimeError("no iterate has been drawn: pass output='uniform' and take a step first")
-        if not self.param_groups[0]["drawn_weight"] and self.param_groups[0]["output"] == "weighted":
-            raise RuntimeError(
-                "no iterate has been drawn: at these step sizes the odds of output='weighted' are all zero. "
-                "Lower lr or lipschitz, or use output='uniform'. The weights are unchanged."
-            )
-        for param, value in drawn:
-            shards.local(param).copy_(shards.local(value))
+        load_drawn(self.param_groups[0], self.state)
 
-    # ---- for density budgets
+    # ---- for the library's budgets and diagnostics
+
+    def layer_roles(self) -> dict[Tensor, Role]:
+        """Each parameter's role in its layer, as it was known when its group was added."""
+        roles = {}
+        for number, group in enumerate(self.param_groups):
+            for place, param in enumerate(group["params"]):
+                roles[param] = self._roles.get((number, place)) or layers.default_role(param)
+        return roles
 
     def curvature(self, group: Group, param: Tensor) -> Curvature | None:
         """What each entry's step is divided by, if that differs between entries."""
         state = self.state.get(param)
-        return self._metric.curvature(group, state) if state and state.get("step") else None
+        if not state or not state.get("step"):
+            return None
+        return self._metric.curvature(group, state)
 
     def hold(self, param: Tensor, support: Tensor | None) -> None:
-        """Hear that the parameter will be kept at zero outside this rank's part of a final support."""
-        self._held.pop(param, None)
-        if support is not None:
-            self._held[param] = support
+        """Record that a budget covers ``param``, with this rank's part of its support once that is final."""
+        self._workspace.held[param] = support
 
     def weights_edited(self) -> None:
-        """Hear that something other than a step has changed the weights."""
+        """Tell the parts that a budget has changed the weights since the last step."""
         for part in self._parts:
             part.weights_edited(self.param_groups)
 
-    # ---- the step
-
-    profile_hook_step = staticmethod(calls.with_hooks_if_any)  # type: ignore[assignment]
-
-    def _step(self, closure: Closure | None, **inputs: Any) -> Any:
-        needs_closure, had_grad_mode = (
-            self._estimator.needs_closure(self.param_groups),
-            torch.is_grad_enabled(),
-        )
-        torch.set_grad_enabled(False)
-        try:
-            if closure is None and calls.is_allocation_request(self):
-                self.state.update(self._current_roster(needs_closure).new_states)
-                return None
-            self._check_call(closure, needs_closure)
-            retreats = False
-            while True:
-                step = self._stage(closure, self._current_roster(needs_closure), inputs)
-                if retreats:
-                    step.retreat()
-                try:
-                    return self._attempt(step)
-                except StartAgain as cause:
-                    self._copies_gradients |= isinstance(cause, GradientsOverwritten)
-                except FloatingPointError:
-                    if retreats or not self._has_overshot(step):
-                        raise
-                    retreats = True
-        finally:
-            torch.set_grad_enabled(had_grad_mode)
-
-    def _attempt(self, step: Step) -> Any:
-        """Evaluate, check the gradients, update and commit; or undo everything."""
-        evaluator, modules, needs_closure = step.evaluator, self._modules, step.roster.needs_closure
-        try:
-            watch = modules.steps_to_watch or (step.restarted and needs_closure)
-            with discovering(evaluator, self.model, self._params()) if watch else _STEADY:
-                for part in self._preparing if step.params else ():
-                    part.prepare(step)
-                if needs_closure and step.params:
-                    self._estimator.evaluate(step)
-                    if evaluator.has_batch is None:
-                        raise RuntimeError("the estimator's last step.evaluate must leave out extra=True")
-                else:
-                    step["grad"] = evaluator.accumulated()
-            evaluator.check()
-            if evaluator.has_batch:
-                for part in self._observing:
-                    part.observe(step)
-                take_step(step, self._estimator, self._metric, self.fused)
-        except BaseException as error:
-            skipped = isinstance(error, Overflow)
-            if not step.committed:
-                evaluator.undo(random_state=not skipped)
-            if needs_closure:
-                evaluator.clear()
-            if not skipped:
-                raise
-        if evaluator.scale is not None and any(evaluator.received):
-            evaluator.scale.report(overflowed=evaluator.overflowed, at_once=evaluator.closure is not None)
-        if modules.unseen and any(
-            evaluator.received[place : place + 1] == [True] for place in modules.unseen
-        ):
-            modules.steps_to_watch = PATIENCE - 1
-        return evaluator.loss
-
-    def _has_overshot(self, failed: Step) -> bool:
-        """Whether a step size that we chose has led to weights at which the full gradient is not finite."""
-        if "automatic_step" not in failed.counters or failed.restarted:
-            return False
-        try:
-            with self._probe(failed.inputs["full_closure"]) as step:
-                step.evaluate_other("full_closure")
-                step.evaluator.check()
-        except FloatingPointError:
-            return True
-        return False
-
-    def _check_call(self, closure: Closure | None, needs_closure: bool) -> None:
-        calls.check(self, closure, needs_closure)
-        stale = needs_closure and calls.has_gradients(self)
-        if stale or not self._callers_known or (self._scaler_has_called and closure is not None):
-            wrapper = frameworks.inspect_callers(type(self).__name__, needs_closure, closure is not None)
-            self._wrapper, self._callers_known = wrapper and weakref.ref(wrapper), True
-        if self._wrapper is not None:
-            self._take_settings_from(self._wrapper())
-        if stale:
-            if not self._warned:
-                self._warned = True
-                warnings.warn(
-                    f"{type(self).__name__}.step found gradients and discards them. Gradient accumulation "
-                    "belongs inside the closure; see torchprox.accumulate.",
-                    stacklevel=5,
-                )
-            self.zero_grad()
-
-    def _take_settings_from(self, wrapper: Any) -> None:
-        """Accelerate's wrapper keeps what is set on it, such as a new closure."""
-        for name in getattr(wrapper, "__dict__", {}).keys() & {*self._closure_names, *options.RUNTIME_RULES}:
-            if vars(wrapper).setdefault("_passed_on", {}).get(name, wrapper) is not vars(wrapper)[name]:
-                setattr(self, name, vars(wrapper)[name])
-                wrapper._passed_on[name] = vars(wrapper)[name]
-
-    def _current_roster(self, needs_closure: bool) -> Roster:
-        roster, own, layouts = self._roster, self.param_groups, list(map(self._layout, self.param_groups))
-        if (
-            roster is None
-            or roster.needs_closure != needs_closure
-            or roster.signature != signature(own, self.state, layouts)
-        ):
-            for (number, place), role in self._roles.items():  # the parameters may have been replaced
-                layers.note(own[number]["params"][place : place + 1], role)
-            roster = self._roster = Roster(own, self.state, layouts, needs_closure)
-        return roster
-
-    def _stage(self, closure: Closure | None, roster: Roster, inputs: dict[str, Any]) -> Step:
-        scaler = self.grad_scaler
-        scale = LossScale(scaler, self) if scaler is not None and scaler.is_enabled() else None
-        evaluator = Evaluator(closure, roster, self._modules, scale, self.check_finite)
-        evaluator.copies = self._copies_gradients
-        for name in self._closure_names:
-            if inputs.get(name) is None:
-                inputs[name] = getattr(self, name)
-        return Step(self, roster, evaluator, inputs)
-
     @contextmanager
-    def _probe(self, closure: Closure) -> Iterator[Step]:
-        """A step in which to evaluate ``closure``, that is never committed and leaves ``.grad`` as it was."""
-        grads = [(param, param.grad) for param in self._params()]
-        step = self._stage(
-            closure, Roster(self.param_groups, self.state, [{}] * len(self.param_groups), True), {}
-        )
-        watching, modes = self._modules.steps_to_watch, self._modules.modes
+    def probe(self, closure: Closure | None) -> Iterator[Step]:
+        """A step in which to evaluate gradients. It is never committed, and leaves ``.grad`` as it was."""
+        grads = {param: param.grad for param in self._params()}
+        no_state: list[Layout] = [{} for _ in self.param_groups]
+        trainable = TrainableParams(self.param_groups, self.state, no_state, self.layer_roles(), True)
+        step = self._stage(closure, trainable, {})
+        modules = step.evaluator.modules
         try:
             self.zero_grad()
-            self._modules.modes = []
-            with discovering(step.evaluator, self.model, self._params()) if watching else _STEADY:
+            watch = (
+                discovering(step.evaluator, self.model, list(grads)) if modules.is_watching else nullcontext()
+            )
+            with modules.outside_training(), watch:
                 yield step
         finally:
-            self._modules.steps_to_watch, self._modules.modes = watching, modes
             step.evaluator.undo()
-            for param, grad in grads:
+            for param, grad in grads.items():
                 param.grad = grad
 
-    def _layout(self, group: Group) -> Layout:
-        layout: Layout = {}
-        for part in self._keeping:
-            layout.update(part.layout(group))
-        return layout
+    # ---- for frameworks
 
-    def _params(self) -> list[Tensor]:
-        return [param for group in self.param_groups for param in group["params"]]
+    @property
+    def settable(self) -> tuple[str, ...]:
+        """The attributes that a user may replace between steps, such as ``full_closure``."""
+        return (*options.RUNTIME_RULES, *getattr(self, "_closure_names", ()))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Lightning's wrapper subclasses what it wraps, and would otherwise keep a new closure to itself."""
+        target = frameworks.unwrapped(self) if name in self.settable else self
+        object.__setattr__(target, name, value)
 
     @property
     def _step_supports_amp_scaling(self) -> bool:
-        """Makes ``GradScaler.step`` announce itself wherever it would be driving a closure."""
-        self._scaler_has_called = True
-        return self.needs_closure or not calls.has_gradients(self)
+        """``GradScaler.step`` reads this just before it calls `step`."""
+        return self._guard.answer_scaler(self)
 
     # ---- groups
 
@@ -353,46 +314,31 @@ class ProxOptimizer(torch.optim.Optimizer):
         Where the step size is automatic, a group's ``lr`` is a factor on it.
         """
         common = self.param_groups[0] if self.param_groups else {**self._counters, **self.defaults}
-        group = groups.adopt(
-            param_group, common, options.COMMON_RULES | self._common_rules, self._closure_names
-        )
+        common_rules = options.COMMON_RULES | self._common_rules
+        group = groups.adopt(param_group, common, common_rules, self._closure_names)
+        checkpoint.leave_old_mode(group, self._mode)
         group.update({name: common[name] for name in self._counters})
         for part in self._parts:
             group.update(part.group_counters)
         group.update(format=checkpoint.FORMAT, method=self._method(), penalize=True)
         super().add_param_group(group)
         try:
-            groups.visit_once(group)
-            self._check_group(group)
+            groups.drop_repeats(group)
+            roles = {param: layers.recall(param) for param in group["params"]}
+            groups.check(group, self._rules(), self._parts, roles)
         except BaseException:
             self.param_groups.pop()
             raise
-        for place, role in enumerate(map(layers.recall, group["params"])):
+        number = len(self.param_groups) - 1
+        for place, role in enumerate(roles.values()):
             if role.name:
-                self._roles[len(self.param_groups) - 1, place] = role
-        self._modules.steps_to_watch, self._callers_known = PATIENCE, False
+                self._roles[number, place] = role
+        self._workspace.modules.watch_again()
+        self._guard.inspect_again()
 
     def _method(self) -> str:
         """The name in checkpoints: that of the class that chose the parts, so subclasses can load them."""
-        return next(c for c in type(self).__mro__ if ProxOptimizer in c.__bases__).__name__
-
-    def _check_group(self, group: Group) -> None:
-        for name, rule in self._rules().items():
-            group[name] = rule(name, group.get(name))
-        groups.drop_absent_momentum(group)
-        for param in group["params"]:
-            try:
-                if not torch.nn.parameter.is_lazy(param) and isinstance(
-                    prox := for_param(group["prox"], param), Operator
-                ):
-                    prox.check(param)
-            except ValueError as error:
-                name = layers.recall(param).name
-                raise ValueError(
-                    f"{name}: {error}. With param_groups, exclude= leaves it out" if name else error
-                ) from None
-        for part in self._parts:
-            part.check(group)
+        return next(cls for cls in type(self).__mro__ if ProxOptimizer in cls.__bases__).__name__
 
     # ---- checkpoints
 
@@ -400,69 +346,53 @@ class ProxOptimizer(torch.optim.Optimizer):
         """The state as plain data that ``torch.load(weights_only=True)`` reads."""
 
         def export(_: torch.optim.Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
-            return checkpoint.export(packed, self.param_groups)
+            return checkpoint.export(packed, self.param_groups, self._mode)
 
         with self.register_state_dict_post_hook(export, prepend=True):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Continue from a checkpoint, or raise ``ValueError`` and stay unchanged."""
-        own, loaded = self.param_groups, list[Any]()
+        check_group = partial(groups.check, rules=self._rules(), parts=self._parts, roles=self.layer_roles())
 
-        def read(_: torch.optim.Optimizer, saved: dict[str, Any]) -> dict[str, Any]:
-            """torch would cast the state to the weights' dtype, so it is given nothing to load."""
-            loaded.extend(checkpoint.restore(saved, own, self._identity, self._check_group, self._layout))
-            loaded.append(saved["param_groups"][0])
-            return {"state": {}, "param_groups": [{"params": [0] * len(group["params"])} for group in own]}
+        def restore(saved: Any) -> checkpoint.Restored:
+            return checkpoint.restore(saved, self.param_groups, self._identity, check_group, self._layout)
 
-        def install(_: torch.optim.Optimizer) -> None:
-            self.param_groups, saved_settings = own, loaded[2]
-            for group, values in zip(own, loaded[0], strict=True):
-                for name in self._counters.keys() - self._counters_for(saved_settings).keys():
-                    del group[name], values[name]  # the checkpoint decides what is automatic
-                group.update(values)
-                groups.drop_absent_momentum(group)
-            self.state.update(loaded[1])
-            if ("automatic_step" in saved_settings) != ("automatic_step" in self._counters):
-                self.defaults["lr"] = own[0].get("initial_lr", own[0]["lr"])  # a step, or a factor on one
-            self._counters = self._counters_for(saved_settings)
-            for name in {
-                next(iter(part.optional_counters), "") for part in self._parts
-            } - self._counters.keys():
-                self.defaults.pop(name, None)
-            self._roster, self._cache, self._callers_known = None, {}, False
-
-        with (
-            self.register_load_state_dict_pre_hook(read),
-            self.register_load_state_dict_post_hook(install, True),
-        ):
+        with checkpoint.loaded_by(self, restore, self._install):
             super().load_state_dict(state_dict)
+
+    def _install(self, restored: checkpoint.Restored) -> None:
+        old_mode = self._mode
+        old_counters = self._counters
+        self._set_mode(restored.mode)
+        for group, saved in zip(self.param_groups, restored.groups, strict=True):
+            group.update(saved)
+            groups.drop_absent_momentum(group)
+            for name in old_counters.keys() - self._counters.keys():
+                del group[name]
+        if restored.mode.automatic_step != old_mode.automatic_step:  # a step became a factor, or the reverse
+            first = self.param_groups[0]
+            self.defaults["lr"] = first.get("initial_lr", first["lr"])
+        self.state.update(restored.state)
+        self._workspace.forget_state()
+        self._guard.inspect_again()
 
     def __getstate__(self) -> dict[str, Any]:
         """Everything but the closures, which would still point at the original model."""
-        if self.grad_scaler is not None and self.grad_scaler.is_enabled():
-            LossScale(self.grad_scaler, self).settle()  # a scaler with a step on record refuses to be pickled
-        own = (
-            "_estimator",
-            "_metric",
-            "_parts",
-            "_counters",
-            "_closure_names",
-            "_roles",
-            *options.RUNTIME_RULES,
-        )
-        return (
-            super().__getstate__()
-            | {name: getattr(self, name) for name in own}
-            | dict.fromkeys(self._closure_names)
-        )
+        scale = self._loss_scale()
+        if scale is not None:
+            scale.settle()  # a scaler with a step on record refuses to be pickled
+        own = {name: getattr(self, name) for name in _PICKLED}
+        return super().__getstate__() | own | dict.fromkeys(self._closure_names)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)  # which `load_state_dict` calls too
-        if "_parts" in state:
-            vars(self).pop("_surroundings", None)
-            self._roles = state.get("_roles", {})
-            self._forget()
+        if "_parts" not in state:  # torch's load_state_dict calls this too
+            super().__setstate__(state)
+            return
+        super().__setstate__(checkpoint.upgrade_pickle(state))
+        self._set_mode(self._mode)
+        self._workspace = Workspace()
+        self._guard = FrameworkGuard()
 
 
 def require_optimizer(optimizer: Any) -> ProxOptimizer:
@@ -474,5 +404,5 @@ def require_optimizer(optimizer: Any) -> ProxOptimizer:
             "ProxAdamW and ProxSGD stand in for torch's AdamW and SGD"
         )
     if inner is not optimizer:
-        inner._take_settings_from(optimizer)
+        frameworks.pass_on_settings(optimizer, inner)
     return inner

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypedDict
 
 import torch
@@ -35,7 +35,9 @@ def number(
     low: float = 0.0, high: float = math.inf, *, open_low: bool = False, open_high: bool = False
 ) -> Rule:
     """A finite real number in an interval."""
-    interval = f"{'(' if open_low else '['}{low:g}, {high:g}{')' if open_high or high == math.inf else ']'}"
+    opening = "(" if open_low else "["
+    closing = ")" if open_high or high == math.inf else "]"
+    interval = f"{opening}{low:g}, {high:g}{closing}"
 
     def rule(name: str, value: Any) -> float:
         if isinstance(value, torch.Tensor) and value.numel() == 1:
@@ -104,7 +106,13 @@ fraction = number(0, 1)
 positive_fraction = number(0, 1, open_low=True)
 below_one = number(0, 1, open_high=True)
 count = integer(1)
-flag, function = arguments.flag, arguments.function
+flag = arguments.flag
+function = arguments.function
+
+
+def closure(name: str, value: Any) -> Any:
+    """One of a method's closures. Only ``full_closure`` may not be left out."""
+    return function(name, value) if name == "full_closure" else optional(function)(name, value)
 
 
 def learning_rate(name: str, value: Any) -> Number:
@@ -142,3 +150,12 @@ SHARED_DEFAULTS: SharedOptions = {
     "grad_scaler": None,
     "fused": False,
 }
+
+
+def refuse_unknown(method: str, given: Iterable[str], own: Iterable[str]) -> None:
+    """Raise ``TypeError`` for a keyword that is not a shared one. ``own`` are the method's, for the hint."""
+    for name in given:
+        if name not in SHARED_DEFAULTS:
+            near = arguments.nearest(name, [*own, *SHARED_DEFAULTS])
+            hint = f"; did you mean {near!r}?" if near else ""
+            raise TypeError(f"{method} got an unexpected keyword argument {name!r}{hint}")

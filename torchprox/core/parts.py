@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from torch import Tensor
 
+from torchprox.core.mode import Mode
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
 from torchprox.prox.builtin import Builtin
+from torchprox.roles import Role
+
+Probe = Callable[[], AbstractContextManager[Step]]
+"""Opens a step that can evaluate gradients and is never committed."""
 
 
 class Part:
@@ -22,10 +28,12 @@ class Part:
 
     counters: ClassVar[dict[str, Any]] = {}
     """Plain values shared by all groups, with their first values; read and set in ``step.counters``."""
-    optional_counters: ClassVar[dict[str, Any]] = {}
-    """Counters that are there, and saved, only if the method's settings hold the first of them."""
     group_counters: ClassVar[dict[str, Any]] = {}
     """Plain values that each group has its own of; set with ``step.record``."""
+
+    def counters_in(self, mode: Mode) -> dict[str, Any]:
+        """The shared counters that the part needs in this mode."""
+        return self.counters
 
     def layout(self, group: Group) -> Layout:
         """The tensors kept per parameter."""
@@ -41,7 +49,22 @@ class Part:
         """Look at the minibatch's results before the update."""
 
     def weights_edited(self, groups: list[Group]) -> None:
-        """Hear that something other than a step has changed the weights."""
+        """React to a budget having changed the weights since the last step."""
+
+    def can_recover(self, probe: Probe) -> bool:
+        """Whether the step that has just met a gradient that is not finite can succeed after `recover`."""
+        return False
+
+    def recover(self, step: Step) -> None:
+        """Set up the second try of such a step. It runs before any part's `prepare`."""
+
+
+def all_counters(parts: Sequence[Part], mode: Mode) -> dict[str, Any]:
+    """The counters that all groups share, with their first values."""
+    counters = {"step": 0}
+    for part in parts:
+        counters.update(part.counters_in(mode))
+    return counters
 
 
 @dataclass(slots=True)
@@ -57,8 +80,8 @@ class Estimate:
     """The step starts from ``x + inertia · (x − previous)``."""
     mixing: float = 1.0
     """The step ends at ``previous + mixing · (x − previous)``."""
-    steady: bool = True
-    """False for a step of a rare form, which is not worth compiling."""
+    recurring: bool = True
+    """Whether most steps have this form. A rare form is not worth compiling."""
 
 
 class Gradient(NamedTuple):
@@ -97,7 +120,10 @@ class Estimator(Part, ABC):
 
 
 Precondition = Callable[[dict[str, Vector], dict[str, Number], Terms], tuple[Terms, Number | Vector]]
-"""Turns the estimate into a direction and its step sizes. Elementwise, as it sees slices of the vectors."""
+"""From the named vectors, the named numbers and the estimate, to a direction and its step sizes.
+
+It must be elementwise, as it is given slices of the vectors.
+"""
 
 
 @dataclass(slots=True)
@@ -113,7 +139,7 @@ class Scaling:
     """Whether the step sizes differ between coordinates. If not, the step is ``numbers["lr"]``."""
     decay: float | None = None
     """Multiplies the weights before the move: decoupled weight decay."""
-    reach: float | None = None
+    max_prox_move: float | None = None
     """The furthest that the prox may move a weight, where the step sizes have no bound."""
 
 
@@ -133,8 +159,12 @@ class Curvature(NamedTuple):
 
 def adam_curvature(second_moment: Tensor, beta2: Number, steps: Number, eps: float) -> Curvature:
     """``√v̂ + eps``."""
-    debias = functools.cache(lambda: (1 - float(beta2) ** max(float(steps), 1)) ** -0.5)
-    return Curvature(second_moment, 0.5, debias, eps)
+
+    @functools.cache
+    def bias_correction() -> float:
+        return (1 - float(beta2) ** max(float(steps), 1)) ** -0.5
+
+    return Curvature(second_moment, 0.5, bias_correction, eps)
 
 
 class Metric(Part, ABC):
@@ -173,6 +203,20 @@ def active_prox(group: Group) -> Hook | None:
     if isinstance(prox, Operator) and prox.constraint:
         return prox
     return None if isinstance(prox, Builtin) else _Lifted(prox)
+
+
+Prox = TypeVar("Prox")
+
+
+def for_layer(prox: Prox, role: Role) -> Prox | Operator:
+    """The prox, told which axis of a weight holds its layer's inputs."""
+    return prox.for_layer(role) if isinstance(prox, Builtin) else prox
+
+
+def proxes(step: Step) -> list[Hook | None]:
+    """The prox that applies now to each of the step's parameters."""
+    pairs = zip(step.owners, step.trainable.roles, strict=True)
+    return [for_layer(active_prox(group), role) for group, role in pairs]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from operator import itemgetter
 from typing import Any
 
@@ -13,12 +15,38 @@ from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.evaluation.evaluator import Closure, Evaluator
 from torchprox.core.evaluation.generators import draw_bits
-from torchprox.core.roster import Cohort, Group, Layout, Roster, State
+from torchprox.core.evaluation.modules import Modules
+from torchprox.core.mode import Mode
+from torchprox.core.trainable import Cohort, Group, Layout, State, TrainableParams
 from torchprox.core.vectors import Vector
 
-__all__ = ["Cohort", "Group", "Layout", "State", "Step"]
+__all__ = ["Cohort", "Group", "Layout", "State", "Step", "Workspace"]
 
 _AGE = itemgetter("step")
+
+
+@dataclass
+class Workspace:
+    """What an optimizer keeps from step to step, and never saves.
+
+    Attributes:
+        modules: The modules that the closures have been seen to run.
+        trainable: The last step's trainable parameters.
+        held: The parameters under a density budget. Each has its support once that is final, else ``None``.
+        cache: Room for what a part can rebuild at any time. It is not rolled back.
+        copies_gradients: Whether the closure is known to reuse the memory of its gradients.
+    """
+
+    modules: Modules = field(default_factory=Modules)
+    trainable: TrainableParams | None = None
+    held: dict[Tensor, Tensor | None] = field(default_factory=dict)
+    cache: dict[str, Any] = field(default_factory=dict)
+    copies_gradients: bool = False
+
+    def forget_state(self) -> None:
+        """Drop what was derived from the optimizer's state, which has been replaced."""
+        self.trainable = None
+        self.cache = {}
 
 
 class Step:
@@ -35,30 +63,48 @@ class Step:
         restarted: Whether the set of trainable parameters has changed, which outdates any snapshot.
         at_snapshot: Whether x is the snapshot, taken in this step. Then ``snapshot_loss`` is its loss.
         moved: Whether the step starts from another point than the weights.
-        retreats: Whether that is the last snapshot, because the gradient at the weights overflows.
-        step_size: The automatic step size, which multiplies ``lr``. No step should exceed ``longest_step``.
-        held: The supports outside which a density budget holds parameters at zero.
-        cache: Room for what a part can rebuild at any time. Never saved, and not rolled back.
+        after_overflow: Whether this is a second try, because the gradient at the weights was not finite.
+        step_size: The automatic step size, which multiplies ``lr``. It is 1 where ``lr`` is given.
+        longest_step: What no metric's step should exceed.
+        held: As in `Workspace`, like ``cache``.
     """
 
-    committed = at_snapshot = moved = retreats = False
-    step_size, longest_step = 1.0, math.inf
+    committed = False
+    at_snapshot = False
     snapshot_loss: Any = None
+    moved = False
+    after_overflow = False
+    step_size = 1.0
+    longest_step = math.inf
 
-    def __init__(self, optimizer: Any, roster: Roster, evaluator: Evaluator, inputs: dict[str, Any]) -> None:
-        self.groups: list[Group] = optimizer.param_groups
-        self.settings = settings = self.groups[0]
-        self.counters = dict(
-            zip(optimizer._counters, map(settings.__getitem__, optimizer._counters), strict=True)
-        )
-        self.number: int = settings["step"]
-        self.roster, self.evaluator, self.inputs = roster, evaluator, inputs
-        self.params, self.owners, self.states = roster.params, roster.owners, roster.states
-        self.restarted = bool(roster.frozen) or 0 in map(_AGE, roster.states)
-        self.held: dict[Tensor, Tensor] = optimizer._held
-        self.cache: dict[str, Any] = optimizer._cache
-        self.vectors = {"x": roster.weights()}
-        self._all_state: dict[Tensor, State] = optimizer.state
+    def __init__(
+        self,
+        groups: list[Group],
+        state: dict[Tensor, State],
+        mode: Mode,
+        counter_names: Iterable[str],
+        workspace: Workspace,
+        evaluator: Evaluator,
+        inputs: dict[str, Any],
+    ) -> None:
+        self.groups = groups
+        self.settings = groups[0]
+        self.mode = mode
+        self.counters = {name: self.settings[name] for name in counter_names}
+        self.number: int = self.settings["step"]
+        self.held = workspace.held
+        self.cache = workspace.cache
+        self.evaluator = evaluator
+        self.inputs = inputs
+
+        self.trainable = trainable = evaluator.trainable
+        self.params = trainable.params
+        self.owners = trainable.owners
+        self.states = trainable.states
+        self.restarted = bool(trainable.frozen) or 0 in map(_AGE, trainable.states)
+        self.vectors = {"x": trainable.weights()}
+
+        self._optimizer_state = state
         self._kept: dict[str, Vector] = {}
         self._recorded: list[tuple[Group, str, Any]] = []
 
@@ -73,11 +119,7 @@ class Step:
 
     def gather(self, names: list[str], cohort: Cohort) -> dict[str, Vector]:
         """A cohort's part of these vectors."""
-        found, everything = {}, len(cohort.indices) == len(self.params)
-        for name in names:
-            vector = self.vectors[name] if name in self.vectors else self.stored(name)
-            found[name] = vector if everything else cohort.pick(vector)
-        return found
+        return {name: cohort.pick(self[name]) for name in names}
 
     def stored(self, key: str) -> Vector:
         """A state vector as the last step left it."""
@@ -85,70 +127,69 @@ class Step:
             raise KeyError(
                 f"there is no vector {key!r}; declare it in the part's layout, or evaluate it first"
             )
-        tensors = map(itemgetter(key), self.states)
-        return list(map(shards.local, tensors) if self.roster.sharded else tensors)
+        tensors = [state[key] for state in self.states]
+        return [shards.local(tensor) for tensor in tensors] if self.trainable.sharded else tensors
 
     def keep(self, key: str, vector: Vector, *, next_step: bool = False) -> None:
-        """Replace a state vector, for this step too unless ``next_step``."""
+        """Replace a state vector once the step succeeds. Unless ``next_step``, this step sees the new one."""
         self._kept[key] = vector
         if not next_step:
             self.vectors[key] = vector
 
     def scratch(self, name: str) -> Vector:
         """An uninitialised vector that is reused from step to step."""
-        if name not in self.cache or self.cache[name][0] is not self.roster:
-            self.cache[name] = self.roster, list(map(torch.empty_like, self["x"]))
-        return list(self.cache[name][1])
+        made_for, vector = self.cache.get(name, (None, []))
+        if made_for is not self.trainable:
+            vector = [torch.empty_like(x) for x in self["x"]]
+            self.cache[name] = (self.trainable, vector)
+        return list(vector)
 
     def record(self, group: Group, key: str, value: Any) -> None:
-        """Set one of a group's own counters once the step has succeeded."""
+        """Set one of a group's own counters once the step succeeds."""
         self._recorded.append((group, key, value))
 
     def move(self, point: Vector) -> None:
         """Take the step from ``point`` in place of the current weights."""
-        self.vectors["x"], self.moved = vectors.clone(point), True
-
-    def retreat(self) -> None:
-        self.move(self.stored("snapshot"))
-        self.retreats = True
+        self.vectors["x"] = vectors.clone(point)
+        self.moved = True
 
     def draw(self, purpose: str) -> float:
         """A uniform number in [0, 1), equal on all ranks and on a retry."""
         return draw_bits(self.settings["seed"], self.number, purpose) / 2**53
 
     def dot(self, left: Vector, right: Vector) -> float:
+        """The inner product of two vectors, over all ranks' shards."""
         return vectors.dot(left, right, self.params).item()
 
+    def norm(self, vector: Vector) -> float:
+        return math.sqrt(self.dot(vector, vector))
+
     def evaluate(self, name: str, at: str = "x", *, extra: bool = False) -> None:
-        """Put the minibatch gradient at the point ``at`` under ``name``. The last call is not ``extra``."""
-        self.vectors[name] = self.evaluator.minibatch(self[at] if at != "x" or self.moved else None, extra)
+        """Put the minibatch gradient at the point ``at`` under ``name``.
+
+        An ``extra`` evaluation leaves no trace in buffers or logs. The step's last one is not extra.
+        """
+        self.vectors[name] = self.evaluator.minibatch(self._point(at), extra)
 
     def evaluate_other(self, name: str, at: str = "x", closure: Closure | None = None) -> Vector:
-        """The gradient of the input ``name``, or of a ``closure`` that wraps it."""
+        """The gradient of the input ``name``, such as ``"full_closure"``, or of a ``closure`` around it."""
         if self.inputs.get(name) is None:
             raise RuntimeError(
                 f"this step needs {name}, which is None; set optimizer.{name} first. "
                 "(Pickling and deepcopy leave closures out.)"
             )
-        point = self[at] if at != "x" or self.moved else None
-        return self.evaluator.fresh(closure or self.inputs[name], name, point)
+        return self.evaluator.other(closure or self.inputs[name], name, self._point(at))
+
+    def _point(self, name: str) -> Vector | None:
+        """The vector to put into the parameters, or ``None`` if they hold it already."""
+        if name == "x" and not self.moved:
+            return None
+        return self[name]
 
     def commit(self) -> None:
         """Make the staged state, the counters and the updated weights the optimizer's own."""
-        roster, x = self.roster, self.vectors["x"]
-        for key, vector in self._kept.items():
-            for state, param, tensor in zip(self.states, self.params, vector, strict=True):
-                state[key] = shards.wrap(tensor, param) if roster.sharded else tensor
-        for state, received in zip(self.states, self.evaluator.received, strict=True):
-            state["used"] |= received
-            state["step"] += roster.needs_closure or received
-        if places := range(len(x)) if self.moved else roster.narrow:
-            vectors.copy_([shards.local(self.params[i]) for i in places], [x[i] for i in places])
-            for place in roster.narrow:
-                self.states[place]["master"] = shards.wrap(x[place], self.params[place])
-        self._all_state.update(roster.new_states)
-        for param in roster.frozen:
-            del self._all_state[param]
+        self._commit_state()
+        self._commit_weights()
         self.counters["step"] += 1
         for group in self.groups:
             group.update(self.counters)
@@ -156,3 +197,33 @@ class Step:
             group[key] = value
         torch.clear_autocast_cache()
         self.committed = True
+
+    def _commit_state(self) -> None:
+        trainable = self.trainable
+        for key, vector in self._kept.items():
+            for state, param, tensor in zip(self.states, self.params, vector, strict=True):
+                state[key] = shards.wrap(tensor, param)
+        for state, received in zip(self.states, self.evaluator.received, strict=True):
+            if received:
+                state["used"] = True
+            if received or trainable.needs_closure:
+                state["step"] += 1
+        self._optimizer_state.update(trainable.new_states)
+        for param in trainable.frozen:
+            del self._optimizer_state[param]
+
+    def _commit_weights(self) -> None:
+        """The update wrote into x, which is the parameters themselves unless it was moved or widened."""
+        x = self.vectors["x"]
+        copies = range(len(x)) if self.moved else self.trainable.narrow
+        if copies:
+            vectors.copy_([shards.local(self.params[place]) for place in copies], vectors.pick(x, copies))
+        for place in self.trainable.narrow:
+            self.states[place]["master"] = shards.wrap(x[place], self.params[place])
+
+    def roll_back(self, *, random_state: bool) -> None:
+        """Undo what the evaluations and a half-written update have done. A committed step stays."""
+        if not self.committed:
+            self.evaluator.undo(random_state=random_state)
+        if self.trainable.needs_closure:
+            self.evaluator.clear()

@@ -6,6 +6,7 @@ would be frozen into the code. These functions hide the difference, so an update
 
 from __future__ import annotations
 
+import cmath
 from collections.abc import Sequence
 
 import torch
@@ -35,15 +36,17 @@ def alike(vector: Vector) -> list[list[int]]:
     """The tensors' places, grouped by device and dtype, which one multi-tensor call needs to share."""
     places: dict[object, list[int]] = {}
     for place, tensor in enumerate(vector):
-        places.setdefault((tensor.is_cpu or tensor.device, tensor.dtype), []).append(place)
+        places.setdefault((tensor.device, tensor.dtype), []).append(place)
     return list(places.values())
 
 
 def pick(vector: Vector, places: Sequence[int]) -> Vector:
-    return list(map(vector.__getitem__, places))
+    """The tensors at these places."""
+    return [vector[place] for place in places]
 
 
 def put(vector: Vector, places: Sequence[int], values: Sequence[Tensor]) -> None:
+    """Replace the tensors at these places."""
     for place, value in zip(places, values, strict=True):
         vector[place] = value
 
@@ -54,7 +57,7 @@ def is_real_state(value: object) -> bool:
 
 
 def copy_(target: Vector, source: Vector) -> None:
-    """In one launch for each device and pair of dtypes."""
+    """``target = source``, in one launch for each accelerator and pair of dtypes."""
     kinds: dict[object, list[int]] = {}
     for place, (tensor, value) in enumerate(zip(target, source, strict=True)):
         if tensor.is_cpu or type(tensor) not in shards.PLAIN or tensor.layout is not torch.strided:
@@ -66,8 +69,9 @@ def copy_(target: Vector, source: Vector) -> None:
 
 
 def clone(vector: Vector) -> Vector:
-    on_cpu = all(tensor.is_cpu for tensor in vector) or torch.compiler.is_compiling()
-    return [tensor.detach().clone() for tensor in vector] if on_cpu else copy_like(vector, vector)
+    if all(tensor.is_cpu for tensor in vector) or torch.compiler.is_compiling():
+        return [tensor.detach().clone() for tensor in vector]
+    return copy_like(vector, vector)
 
 
 def copy_like(model: Vector, values: Vector) -> Vector:
@@ -78,7 +82,7 @@ def copy_like(model: Vector, values: Vector) -> Vector:
 
 
 def zeroed(empty: Vector, *, writable: bool = False) -> Vector:
-    """Zeros shaped like these. Where none need be written to, the CPU's take no memory."""
+    """Zeros in place of these uninitialised tensors. Unless ``writable``, those on the CPU take no memory."""
     if not writable and all(tensor.is_cpu for tensor in empty):
         return [tensor.new_zeros(()).expand_as(tensor) for tensor in empty]
     for places in alike(empty):
@@ -101,12 +105,14 @@ def widened(narrow: Vector, masters: Vector) -> Vector:
     if all(x.is_cpu for x in narrow):
         return [torch.where(m.to(x.dtype) == x, m, x) for x, m in zip(narrow, masters, strict=True)]
     # There is no multi-tensor `where`. So each weight gets what rounding took from it, times 1 or 0.
-    result, rounded = copy_like(masters, narrow), copy_like(masters, copy_like(narrow, masters))
+    result = copy_like(masters, narrow)
+    rounded = copy_like(masters, copy_like(narrow, masters))
     lost = list(torch._foreach_sub(masters, rounded))
-    torch._foreach_sub_(rounded, result)
-    torch._foreach_sign_(rounded)
-    torch._foreach_abs_(rounded)
-    torch._foreach_addcmul_(lost, lost, rounded, value=-1)
+    edited = rounded  # becomes 1 where the weight is no longer its master rounded, and else 0
+    torch._foreach_sub_(edited, result)
+    torch._foreach_sign_(edited)
+    torch._foreach_abs_(edited)
+    torch._foreach_addcmul_(lost, lost, edited, value=-1)
     torch._foreach_add_(result, lost)
     return result
 
@@ -214,52 +220,62 @@ def _norms(vector: Vector) -> Vector:
     return [torch.stack(torch._foreach_norm(pick(vector, places))) for places in alike(vector)]
 
 
-def clipped(vector: Vector, params: Vector, limit: float) -> Vector:
-    """Scaled to a norm of at most ``limit``, over all shards, with no wait for a device."""
-    spread: dict[object, list[int]] = {}
+def _norm(vector: Vector, params: Vector) -> Tensor:
+    """The Euclidean norm over all shards, with no wait for a device."""
+    by_layout: dict[object, list[int]] = {}
     for place, param in enumerate(params):
-        spread.setdefault(shards.layout(param), []).append(place)
+        by_layout.setdefault(shards.layout(param), []).append(place)
+    squares = []
+    owners = []
+    for places in by_layout.values():
+        for norms in _norms(pick(vector, places)):
+            squares.append(norms.square().sum())
+            owners.append(params[places[0]])
+    return shards.total(squares, owners).sqrt()
 
-    def norm(of: Vector) -> Tensor:
-        parts = [(norms, places[0]) for places in spread.values() for norms in _norms(pick(of, places))]
-        return shards.total(
-            [norms.square().sum() for norms, _ in parts], [params[i] for _, i in parts]
-        ).sqrt()
 
-    size = norm(vector)
+def clipped(vector: Vector, params: Vector, limit: float) -> Vector:
+    """The vector, scaled to a norm of at most ``limit`` over all shards."""
+    size = _norm(vector, params)
     factor = limit / size
     if not size.is_cpu or size.isinf():  # an exploding float32 gradient overflows when squared
-        factor = torch.where(
-            size.isinf(), limit * 2.0**-90 / norm(times(vector, size.new_full((), 2.0**-90))), factor
-        )
+        tiny = 2.0**-90
+        scaled_size = _norm(times(vector, size.new_full((), tiny)), params)
+        factor = torch.where(size.isinf(), limit * tiny / scaled_size, factor)
     return times(vector, factor.clamp(max=1.0))
 
 
 def finite_with(tensors: Vector, result: object) -> tuple[bool, float | None]:
-    """`all_finite`, and a closure's ``result`` if that is a number, for one wait per accelerator."""
+    """Whether all entries are finite, and a closure's ``result`` if that is a number.
+
+    Both are read in one wait for each accelerator.
+    """
+    total = _cpu_sum([tensor for tensor in tensors if tensor.is_cpu])
+    by_device: dict[torch.device, Vector] = {}
+    for norms in _norms([tensor for tensor in tensors if not tensor.is_cpu]):
+        by_device.setdefault(norms.device, []).append(norms)
+    for device, parts in by_device.items():
+        if isinstance(result, Tensor) and result.numel() == 1 and result.device == device:
+            *sizes, result = torch.cat([*parts, result.detach().reshape(1)]).tolist()
+        else:
+            sizes = torch.cat(parts).tolist()
+        total += sum(sizes)
+    # Finite entries can add up to infinity, so a bad total only prompts the exact test.
+    finite = cmath.isfinite(total) or all(tensor.isfinite().all() for tensor in tensors)
+    return finite, number(result)
+
+
+def _cpu_sum(tensors: Vector) -> complex:
     total: complex = 0.0
-    short, elsewhere = [], []
+    short = []
     for tensor in tensors:
-        if not tensor.is_cpu:
-            elsewhere.append(tensor)
-        elif tensor.ndim == 1 and tensor.numel() <= 4096:  # biases, for which a call costs more than a copy
+        if tensor.ndim == 1 and tensor.numel() <= 4096:  # biases, for which a call costs more than a copy
             short.append(tensor)
         else:
             total += tensor.sum().item()
     if short:
         total += torch.cat(short).sum().item()
-    by_device: dict[torch.device, Vector] = {}
-    for norms in _norms(elsewhere) if elsewhere else ():
-        by_device.setdefault(norms.device, []).append(norms)
-    if isinstance(result, Tensor) and result.numel() == 1 and result.device in by_device:
-        *sizes, result = torch.cat([*by_device.pop(result.device), result.detach().reshape(1)]).tolist()
-        total += sum(sizes)
-    for members in by_device.values():
-        total += sum(torch.cat(members).tolist())
-    # Finite entries can add up to infinity, so a bad total only prompts the exact test.
-    return total - total == 0 or all(
-        tensor.isfinite().all() for tensor in tensors
-    ), None if result is None else number(result)
+    return total
 
 
 def all_finite(tensors: Vector) -> bool:

@@ -10,7 +10,8 @@ from torchprox.core.step import Cohort, Group, Layout, Step
 
 def evaluate_here_and_before(step: Step) -> None:
     """The minibatch gradient at the previous iterate, where there is one, and at the current one."""
-    if not step.restarted or any(state["step"] for state in step.states):
+    has_previous = not step.restarted or any(state["step"] for state in step.states)
+    if has_previous:
         step.evaluate("reference_grad", at="previous", extra=True)
     step.evaluate("grad")
 
@@ -48,5 +49,5 @@ class Corrected(Estimator):
             beta = float(group["betas"][0])
             weight = group["correction"] * beta / (1 - beta)
             gradients += [Gradient(weight, "grad"), Gradient(-weight, "reference_grad")]
-        steady = cohort.age > 0 or not corrected
-        return Estimate(gradient_terms(group, *gradients), remember=corrected, steady=steady)
+        recurring = cohort.age > 0 or not corrected
+        return Estimate(gradient_terms(group, *gradients), remember=corrected, recurring=recurring)

@@ -37,15 +37,13 @@ class Recursive(Estimator):
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         group = cohort.group
-        if step.at_snapshot or not cohort.age:
-            terms = gradient_terms(
-                group, Gradient(1.0, "snapshot_grad" if step.at_snapshot else "grad", decay_at="x")
-            )
-            return Estimate(terms, store="direction", remember=True, steady=False)
+        if step.at_snapshot or not cohort.age:  # there is no earlier estimate to carry
+            name = "snapshot_grad" if step.at_snapshot else "grad"
+            terms = gradient_terms(group, Gradient(1.0, name, decay_at="x"))
+            return Estimate(terms, store="direction", remember=True, recurring=False)
         carry = self.carry(step, group)
-        terms = gradient_terms(
-            group, *self.new_gradients(carry), Gradient(-carry, "reference_grad", decay_at="previous")
-        )
+        old_gradient = Gradient(-carry, "reference_grad", decay_at="previous")
+        terms = gradient_terms(group, *self.new_gradients(carry), old_gradient)
         return Estimate({"direction": carry, **terms}, store="direction", remember=True)
 
 
@@ -67,7 +65,8 @@ class Storm(Recursive):
     def output_weight(self, step: Step) -> float:
         """The odds of x_k in equation 1.4, from the first group's settings."""
         group = step.settings
-        size, following = (self.step_size(group, step.number + ahead) for ahead in (0, 1))
+        size = self.step_size(group, step.number)
+        following = self.step_size(group, step.number + 1)
         if not following:
             return 0.0
         loss = size**2 / (5 * following) * _carry(group, size, following) ** 2
@@ -75,10 +74,12 @@ class Storm(Recursive):
 
 
 def _carry(group: Group, size: float, following: float) -> float:
+    """1 − β, between a step of this ``size`` and the ``following`` one."""
     if group.get("momentum") is not None:
         return float(group["momentum"])
     square = (size * group["lipschitz"]) ** 2
-    beta = (1 + 24 * square - (following / size if size else 1.0)) / (1 + 4 * square)
+    ratio = following / size if size else 1.0
+    beta = (1 + 24 * square - ratio) / (1 + 4 * square)
     return 1 - min(max(beta, sys.float_info.epsilon), 1.0)
 
 

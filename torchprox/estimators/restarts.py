@@ -21,7 +21,8 @@ class Restarts(Part):
         return {"restart_point": Tensor.clone} if group["restart_every"] else {}
 
     def prepare(self, step: Step) -> None:
-        period, counters = step.settings["restart_every"], step.counters
+        period = step.settings["restart_every"]
+        counters = step.counters
         if not period:
             return
         if Epochs.has_ended(step) and counters["epochs_since_restart"] >= period:
@@ -29,5 +30,6 @@ class Restarts(Part):
             step.restarted = True
         if step.restarted:
             counters.update(self.counters)
-        counters["epochs_since_restart"] += step.restarted or Epochs.has_ended(step)
+        if step.restarted or Epochs.has_ended(step):
+            counters["epochs_since_restart"] += 1
         offer(step, "restart_point", 1.0)

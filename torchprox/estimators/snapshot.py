@@ -10,9 +10,13 @@ from torchprox.core.step import Cohort, Group, Layout, Step
 
 
 class SVRG(Estimator):
-    """``v = ∇f_I(x) − c (∇f_I(w) − ∇f(w))``. Where x is w, one evaluation serves for both."""
+    """``v = ∇f_I(x) − c (∇f_I(w) − ∇f(w))``, with I the minibatch, w the snapshot and c the ``correction``.
+
+    Where x is w, one evaluation serves for both.
+    """
 
     point = "x"
+    """The vector at which the first gradient is taken."""
 
     def evaluate(self, step: Step) -> None:
         if step.at_snapshot:
@@ -22,14 +26,15 @@ class SVRG(Estimator):
             step.evaluate("grad", at=self.point)
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
-        correction, steady = cohort.group["correction"], not step.at_snapshot
-        terms = gradient_terms(
-            cohort.group,
-            Gradient(1.0, "grad", decay_at=self.point if steady else "x"),
-            Gradient(-correction, "reference_grad" if steady else "grad"),
-            Gradient(correction, "snapshot_grad"),
-        )
-        return Estimate(terms, steady=steady)
+        correction = cohort.group["correction"]
+        if step.at_snapshot:
+            here = Gradient(1.0, "grad", decay_at="x")
+            at_snapshot = Gradient(-correction, "grad")
+        else:
+            here = Gradient(1.0, "grad", decay_at=self.point)
+            at_snapshot = Gradient(-correction, "reference_grad")
+        full = Gradient(correction, "snapshot_grad")
+        return Estimate(gradient_terms(cohort.group, here, at_snapshot, full), recurring=not step.at_snapshot)
 
 
 class InertialSVRG(SVRG):
@@ -43,7 +48,7 @@ class InertialSVRG(SVRG):
     def evaluate(self, step: Step) -> None:
         if not step.at_snapshot:
             step["lookahead"] = step.scratch("lookahead")
-            for cohort in step.roster.cohorts([True] * len(step.params)):
+            for cohort in step.trainable.cohorts([True] * len(step.params)):
                 z, x, previous = step.gather(["lookahead", "x", "previous"], cohort).values()
                 vectors.lerp_into(z, x, previous, -cohort.group["lookahead"])
         super().evaluate(step)

@@ -23,7 +23,8 @@ class SAGA(Estimator):
         return dict.fromkeys(["table_sum", *(f"table_{i}" for i in range(size))], torch.zeros_like)
 
     def evaluate(self, step: Step) -> None:
-        index, known = self._index(step), step.settings["num_batches"] or step.counters["table_size"]
+        index = self._index(step)
+        known = step.settings["num_batches"] or step.counters["table_size"]
         for unseen in range(known, index + 1):
             step.keep(f"table_{unseen}", [torch.zeros_like(x) for x in step["x"]])
         step.counters["table_size"] = max(known, index + 1)
@@ -44,13 +45,16 @@ class SAGA(Estimator):
 
     @staticmethod
     def _index(step: Step) -> int:
-        index, limit = step.inputs.get("batch_index"), step.settings["num_batches"]
+        index = step.inputs.get("batch_index")
+        limit = step.settings["num_batches"]
         if index is None:
             raise RuntimeError(
                 "estimator='saga' keeps a gradient for each fixed minibatch, so it must be told which one "
                 "this is: call optimizer.step(closure, batch_index)"
             )
-        index = options.integer(0)("batch_index", index.item() if isinstance(index, torch.Tensor) else index)
+        if isinstance(index, torch.Tensor):
+            index = index.item()
+        index = options.integer(0)("batch_index", index)
         if limit is not None and index >= limit:
             raise ValueError(f"batch_index must be below num_batches={limit}, got {index}")
         return int(index)
@@ -76,8 +80,5 @@ class SEGA(Estimator):
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
         inverse = 1 / step.settings["sketch_fraction"]
-        return Estimate(
-            gradient_terms(
-                cohort.group, Gradient(1.0, "sketch", decay_at="x"), Gradient(inverse, "sketch_change")
-            )
-        )
+        gradients = (Gradient(1.0, "sketch", decay_at="x"), Gradient(inverse, "sketch_change"))
+        return Estimate(gradient_terms(cohort.group, *gradients))

@@ -1,128 +1,161 @@
-"""A step size that nobody has to tune: from the curvature that the closure shows, under the safeguard."""
+"""The step size where ``lr`` is left out, and the cap on any step that the library chooses."""
 
 from __future__ import annotations
 
-import math
-from typing import Any, ClassVar
+from typing import Any
 
-import torch
-
-from torchprox.core import vectors
-from torchprox.core.parts import Part
+from torchprox.core.mode import Mode
+from torchprox.core.parts import Part, Probe
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
-from torchprox.core.vectors import Vector
 from torchprox.metrics import safeguard
-from torchprox.metrics.secant import smooth_change
+from torchprox.metrics.barzilai_borwein import BarzilaiBorwein
+from torchprox.metrics.curvature import largest_curvature
 
-ITERATIONS = 5
 TRUST = 0.85
-"""Of a step that has just lowered the objective: the shortest to which one measurement takes it."""
+"""After an interval that lowered the objective, the step stays above this share of the last one."""
 FLOOR = 0.25
-"""Of the measured step: the shortest to which small rises, which may be noise, take it."""
+"""Small rises, which may be noise, do not take the step below this share of the measured one."""
 NOISE = 10.0
 """A rise below this many times the difference of two samples of the objective is not blamed on the step."""
 
 
-def _length(step: Step, vector: Vector) -> float:
-    return math.sqrt(step.dot(vector, vector))
+class StepControl(Part):
+    """Sets ``step.step_size`` and ``step.longest_step`` at each snapshot. It is the safeguard's one owner.
 
-
-def largest_curvature(step: Step, guess: float) -> float:
-    """The largest curvature of the minibatch's loss at x, by power iteration on differences of gradients.
-
-    Each probe goes about as far as a step would, so it sees what a step will meet. ``guess`` is the last
-    step size, or 0. Where the loss is linear, the result still bounds the step. It is 0 only if
-    the loss is flat.
-    """
-    step.evaluate("probe_base", extra=True)
-    x, base = step["x"], vectors.copy_like(step["x"], step["probe_base"])
-    step.evaluator.check()
-    used = [
-        each if got else torch.zeros_like(each) for each, got in zip(x, step.evaluator.received, strict=True)
-    ]
-    size, slope = _length(step, used), _length(step, smooth_change(step, used, step["snapshot_grad"]))
-    shortest = size * max(1e-3, *(4 * torch.finfo(param.dtype).eps for param in step.params))
-    # A smooth loss that is never negative has a curvature of at least slope² / (2·loss).
-    farthest = 2 * abs(safeguard.objective(step)) / slope if slope else 0.0
-    flattest = slope / min(max(farthest, size, 1.0), 1e3 * max(size, 1.0))
-    curvature = 1 / guess if guess else 0.0
-    direction = smooth_change(step, used, base)  # a minibatch's noise is rich in the steep directions
-    if not _length(step, direction):
-        direction = [torch.ones_like(each) for each in x]
-    for _ in range(ITERATIONS):
-        reach = min(slope / curvature, max(size, 1.0)) if curvature and slope else 1e-2 * max(size, 1.0)
-        reach, length = max(reach, shortest), _length(step, direction)
-        if not length:
-            break
-        move = vectors.combine([(reach / length, direction)])
-        step["probe"] = vectors.combine([(1.0, x), (1.0, move)])
-        step.evaluate("probe_grad", at="probe", extra=True)
-        direction = smooth_change(step, move, vectors.combine([(1.0, step["probe_grad"]), (-1.0, base)]))
-        step.evaluator.check()
-        curvature = _length(step, direction) / reach
-    return max(curvature, flattest)
-
-
-class AutomaticStep(Part):
-    """Sets ``step.step_size`` to ``boldness / curvature`` at each snapshot, if ``lr`` was left out.
+    If ``lr`` was left out, the step is ``step_factor / curvature``, within the safeguard's cap. If ``lr`` was
+    given it does nothing, except to cap the steps of a ``fitted`` metric that has no ``step_bounds``.
 
     Args:
-        snapshots: Whose stretches it reviews.
-        boldness: Gradient descent is stable below 2.
-        stretch: The most that a metric may multiply a step by in some direction, while the objective falls.
+        snapshots: The part that takes the snapshots.
+        step_factor: Gradient descent is stable below 2.
+        max_multiple: The most that a metric may multiply the step by in some direction.
+        fitted: The method's metric, if that fits its own steps.
     """
 
-    optional_counters: ClassVar[dict[str, Any]] = {
-        "automatic_step": 0.0,
-        "measured_step": 0.0,
-        **safeguard.COUNTERS,
-    }
+    def __init__(
+        self,
+        snapshots: Snapshots,
+        step_factor: float,
+        max_multiple: float = 1.0,
+        fitted: BarzilaiBorwein | None = None,
+    ) -> None:
+        self.snapshots = snapshots
+        self.step_factor = step_factor
+        self.max_multiple = max_multiple
+        self.fitted = fitted
 
-    def __init__(self, snapshots: Snapshots, boldness: float, stretch: float = 1.0) -> None:
-        self.snapshots, self.boldness, self.stretch = snapshots, boldness, stretch
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "boldness" in state:  # the names in an earlier release's pickles
+            StepControl.__init__(self, state["snapshots"], state["boldness"], state["stretch"])
+        else:
+            vars(self).update(state)
+
+    def counters_in(self, mode: Mode) -> dict[str, Any]:
+        if mode.automatic_step:
+            return {"automatic_step": 0.0, "measured_step": 0.0, **safeguard.COUNTERS}
+        return {} if self.fitted is None else safeguard.COUNTERS
+
+    def _is_on(self, step: Step) -> bool:
+        if step.mode.automatic_step:
+            return True
+        return self.fitted is not None and step.settings["step_bounds"] is None
 
     def prepare(self, step: Step) -> None:
-        counters = step.counters
-        if "automatic_step" not in counters:
+        if not self._is_on(step):
             return
-        if step.restarted:
-            counters["automatic_step"] = counters["measured_step"] = self._measure(step, 0.0)
-            safeguard.start(step, cap=counters["automatic_step"])
-        elif step.at_snapshot or step.retreats:
-            used, longest = counters["automatic_step"], self._longest(step)
-            if step.retreats:
-                safeguard.retreat(step, self.snapshots, used)
-            else:
-                self._review(step, used, longest)
-            counters["measured_step"] = self._measure(step, used)
-            trusted = TRUST * used if safeguard.cap(step) > longest else 0.0
-            counters["automatic_step"] = min(max(counters["measured_step"], trusted), safeguard.cap(step))
-        step.step_size, step.longest_step = counters["automatic_step"], self._longest(step)
         step.evaluator.reads_loss = True
+        if step.mode.automatic_step:
+            self._choose_step(step)
+        elif self.fitted is not None:
+            self._cap_fitted_steps(step, self.fitted)
 
-    def _measure(self, step: Step, last: float) -> float:
-        curvature = largest_curvature(step, last)
-        return self.boldness / curvature if curvature else last or 1.0
+    def observe(self, step: Step) -> None:
+        if self._is_on(step):
+            safeguard.watch(step, self.snapshots)
 
-    def _review(self, step: Step, used: float, longest: float) -> None:
-        """Undoing a stretch evaluates its start again, which shows the noise of a sampled snapshot."""
-        counters, floor = step.counters, FLOOR * step.counters["measured_step"]
-        last, failed = counters["last_objective"], counters["failed_step"]
+    def weights_edited(self, groups: list[Group]) -> None:
+        safeguard.accept_next_rise(groups)
+
+    def can_recover(self, probe: Probe) -> bool:
+        """Whether a step size that we chose has led to weights at which the full gradient is not finite."""
+        with probe() as step:
+            if not step.mode.automatic_step or step.restarted:
+                return False
+            try:
+                step.evaluate_other("full_closure")
+            except FloatingPointError:
+                return True
+        return False
+
+    def recover(self, step: Step) -> None:
+        step.move(step.stored("snapshot"))
+        step.after_overflow = True
+
+    # ---- where lr is given
+
+    def _cap_fitted_steps(self, step: Step, fitted: BarzilaiBorwein) -> None:
+        if step.restarted:
+            safeguard.start(step)
+        elif step.at_snapshot:
+            is_kept = safeguard.review(step, fitted.longest_step(step), floor=fitted.first_step(step))
+            if not is_kept:
+                safeguard.undo(step, self.snapshots)
+        step.longest_step = safeguard.cap(step)
+
+    # ---- where lr is left out
+
+    def _choose_step(self, step: Step) -> None:
+        counters = step.counters
+        if step.restarted:
+            counters["measured_step"] = self._measure(step, last_step=0.0)
+            counters["automatic_step"] = counters["measured_step"]
+            safeguard.start(step, cap=counters["automatic_step"])
+        elif step.at_snapshot or step.after_overflow:
+            self._update_step(step)
+        step.step_size = counters["automatic_step"]
+        step.longest_step = self._longest(step)
+
+    def _update_step(self, step: Step) -> None:
+        """Judge the interval that has just ended, and measure the step for the next."""
+        counters = step.counters
+        last_step = counters["automatic_step"]
+        longest = self._longest(step)
+        if step.after_overflow:
+            safeguard.undo_overflow(step, self.snapshots, last_step)
+        else:
+            self._review(step, last_step, longest)
+        size = counters["measured_step"] = self._measure(step, last_step)
+        objective_fell = safeguard.cap(step) > longest
+        if objective_fell:
+            size = max(size, TRUST * last_step)
+        counters["automatic_step"] = min(size, safeguard.cap(step))
+
+    def _review(self, step: Step, last_step: float, longest: float) -> None:
+        counters = step.counters
+        floor = FLOOR * counters["measured_step"]
+        last_objective = counters["last_objective"]
+        failed_step = counters["failed_step"]
         if safeguard.review(step, longest, floor):
             counters["failed_step"] *= safeguard.LATER_GROWTH
             return
-        rise = safeguard.objective(step) - last
-        safeguard.undo(step, self.snapshots, at_most=used * self.stretch**0.5)
-        if rise < NOISE * abs(counters["last_objective"] - last):
-            counters.update(failed_step=failed, step_cap=max(safeguard.cap(step), min(floor, used)))
+        rise = safeguard.objective(step) - last_objective
+        safeguard.undo(step, self.snapshots, at_most=last_step * self.max_multiple**0.5)
+        # Undoing has evaluated the last snapshot again, which shows the noise of a sampled full_closure.
+        noise = abs(counters["last_objective"] - last_objective)
+        if rise < NOISE * noise:
+            counters["failed_step"] = failed_step
+            counters["step_cap"] = max(safeguard.cap(step), min(floor, last_step))
+
+    def _measure(self, step: Step, last_step: float) -> float:
+        curvature = largest_curvature(step, last_step, safeguard.objective(step))
+        if not curvature:
+            return last_step or 1.0
+        return self.step_factor / curvature
 
     def _longest(self, step: Step) -> float:
-        return float(min(safeguard.cap(step), self.stretch * step.counters["automatic_step"]))
+        return float(min(safeguard.cap(step), self.max_multiple * step.counters["automatic_step"]))
 
-    def weights_edited(self, groups: list[Group]) -> None:
-        safeguard.excuse(groups)
 
-    def observe(self, step: Step) -> None:
-        if "automatic_step" in step.counters:
-            safeguard.watch(step, self.snapshots)
+AutomaticStep = StepControl
+"""Its name in an earlier release's pickles."""

@@ -15,9 +15,10 @@ from torchprox.core.vectors import Vector
 @contextmanager
 def _twice_differentiable(step: Step) -> Iterator[None]:
     """Keep clear of the fused attention and recurrent kernels, which have no second derivative."""
-    modules, enabled = step.evaluator.modules.all, torch.backends.cudnn.enabled
+    is_recurrent = any(isinstance(module, torch.nn.RNNBase) for module in step.evaluator.modules.all)
+    enabled = torch.backends.cudnn.enabled
     try:
-        torch.backends.cudnn.enabled = enabled and not any(isinstance(m, torch.nn.RNNBase) for m in modules)
+        torch.backends.cudnn.enabled = enabled and not is_recurrent
         with sdpa_kernel(SDPBackend.MATH):
             yield
     finally:
@@ -26,7 +27,9 @@ def _twice_differentiable(step: Step) -> Iterator[None]:
 
 def hessian_product(step: Step, at: str, s: Vector) -> Vector:
     """The Hessian of ``hessian_loss`` at the point ``at``, times ``s``, averaged over the ranks."""
-    params, ranks, scale = step.params, step.evaluator.ranks, step.evaluator.scale
+    params = step.params
+    ranks = step.evaluator.ranks
+    scale = step.evaluator.scale
 
     def closure() -> torch.Tensor:
         ranks.synchronise_gradients(False)  # autograd.grad passes DDP by, so it must expect no backward

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import Any, ClassVar
 
 import torch
@@ -23,10 +22,10 @@ from torchprox.solver.blocks import check_solvable, unflatten
 MIN_COSINE = 1e-4
 """A pair whose s and y are closer to orthogonal than this is skipped."""
 
-SHARE = 0.1
-"""Of the full quasi-Newton step, where ``lr`` is left out."""
-BEND = 0.2
-"""Where ``damping`` is left out too: the least curvature along s, as a share of the length of y."""
+AUTOMATIC_LR = 0.1
+"""The share of the full quasi-Newton step that is taken where ``lr`` is left out."""
+DAMPED_COSINE = 0.2
+"""Where ``damping`` is left out too, the least curvature along s, as a share of the length of y."""
 
 
 class LBFGS(Scalar):
@@ -67,9 +66,10 @@ class LBFGS(Scalar):
     def _add_pair(self, step: Step) -> None:
         mean = step["new_mean"]
         s = list(torch._foreach_sub(mean, step["mean_iterate"]))
-        length = math.sqrt(step.dot(s, s))
-        if length <= 8 * max(torch.finfo(x.dtype).eps for x in s) * math.sqrt(step.dot(mean, mean)):
-            return  # s is rounding error
+        length = step.norm(s)
+        rounding_error = 8 * max(torch.finfo(x.dtype).eps for x in s) * step.norm(mean)
+        if length <= rounding_error:
+            return
         torch._foreach_div_(s, length)
         if step.inputs["hessian_loss"] is not None:
             step.counters["exact_pairs"] = True
@@ -83,7 +83,7 @@ class LBFGS(Scalar):
             torch._foreach_div_(raw, length)
         y = smooth_change(step, s, raw)
         vectors.add_(y, self._damping(step, s, y), s)
-        if not step.dot(s, y) > MIN_COSINE * math.sqrt(step.dot(y, y)):
+        if not step.dot(s, y) > MIN_COSINE * step.norm(y):
             return
         size = step.settings["history_size"]
         for name, newest in (("s", s), ("y", y)):
@@ -93,38 +93,39 @@ class LBFGS(Scalar):
         step.counters["pairs"] = min(step.counters["pairs"] + 1, size)
 
     @staticmethod
-    def _share(step: Step) -> float:
-        """Of the full quasi-Newton step, at an ``lr`` of 1."""
-        return 1.0 if step.longest_step == math.inf else SHARE
+    def _lr_factor(step: Step) -> float:
+        """The share of the full quasi-Newton step that an ``lr`` of 1 stands for."""
+        return AUTOMATIC_LR if step.mode.automatic_step else 1.0
 
     def _damping(self, step: Step, s: Vector, y: Vector) -> float:
-        """By itself, enough that the curvature along s is a share of y's length, which bounds the step."""
-        if (given := step.settings["damping"]) is not None:
-            return float(given)
-        least = max(BEND * math.sqrt(step.dot(y, y)), self._share(step) / step.longest_step)
-        return max(least - step.dot(s, y), 0.0)
+        """The multiple of s to add to y. By default, as much as keeps the step along s within the cap."""
+        if step.settings["damping"] is not None:
+            return float(step.settings["damping"])
+        least_curvature = max(DAMPED_COSINE * step.norm(y), self._lr_factor(step) / step.longest_step)
+        return max(least_curvature - step.dot(s, y), 0.0)
 
     def solves(self, step: Step) -> bool:
         return bool(step.counters["pairs"])
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
-        return Scaling(None, vectors=("solution",)) if self.solves(step) else super().scaling(step, cohort)
+        if self.solves(step):
+            return Scaling(None, vectors=("solution",))
+        return super().scaling(step, cohort)
 
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
-            prox, lr = (
-                (active_prox(group), self._share(step) * self.size(group, step.number))
-                if index in moving
-                else (None, 0.0)
-            )
+            prox = active_prox(group) if index in moving else None
+            lr = self._lr_factor(step) * self.size(group, step.number) if index in moving else 0.0
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
-        # B couples the coordinates, so the pull on weights that are held at zero would disturb the others.
-        held = [step.held.get(param) for param in step.params]
-        pairs = zip(step["estimate"], held, strict=True)
-        step["estimate"] = [v if keep is None else v * keep.to(v.device) for v, keep in pairs]
-        x, gradient = _flatten(step, "x"), _flatten(step, "estimate")
+        # B couples the coordinates, so the gradient of weights that are held at zero would disturb the
+        # others.
+        supports = [step.held.get(param) for param in step.params]
+        pairs = zip(step["estimate"], supports, strict=True)
+        step["estimate"] = [v if support is None else v * support.to(v.device) for v, support in pairs]
+        x = _flatten(step, "x")
+        gradient = _flatten(step, "estimate")
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
         step["solution"] = _unflatten(step, blocks, solution.point)
         step.cache["last_solution"] = solution
@@ -136,7 +137,8 @@ class LBFGS(Scalar):
             step.cache.pop("matrix_key", None)
             step.cache.pop("matrix", None)  # free it before the next is built
             ages = range(step.counters["pairs"] - 1, -1, -1)
-            s, y = ([_flatten(step, f"{name}_{age}") for age in ages] for name in "sy")
+            s = [_flatten(step, f"s_{age}") for age in ages]
+            y = [_flatten(step, f"y_{age}") for age in ages]
             step.cache.update(matrix=LBFGSMatrix(s, y), matrix_key=newest)
         return step.cache["matrix"]
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from operator import itemgetter
 from typing import Any
 
 import torch
@@ -30,15 +29,17 @@ class Mirrored(Scalar):
     """A scalar step, which a group's ``mirror`` turns into ``argmin ⟨v, z⟩ + V(z, x)/η + h(z)``."""
 
     def check(self, group: Group) -> None:
-        mirror, prox = group["mirror"], group["prox"]
-        if mirror is not None and prox is not None and not (mirror == "entropy" and type(prox) is Simplex):
+        mirror = group["mirror"]
+        prox = group["prox"]
+        names_the_simplex = mirror == "entropy" and type(prox) is Simplex
+        if mirror is not None and prox is not None and not names_the_simplex:
             raise ValueError(
                 f"mirror={mirror!r} replaces the prox step, so prox={prox!r} would be ignored. Leave prox "
                 "out; with mirror='entropy' it may be a Simplex, to set the total and the slices."
             )
 
     def solves(self, step: Step) -> bool:
-        return any(map(itemgetter("mirror"), step.groups))
+        return any(group["mirror"] for group in step.groups)
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         if cohort.group["mirror"] is None:
@@ -49,9 +50,12 @@ class Mirrored(Scalar):
         step["solution"] = solution = list(step["x"])
         for cohort in cohorts:
             group = cohort.group
-            for index in cohort.indices if group["mirror"] is not None else ():
+            if group["mirror"] is None:
+                continue
+            for index in cohort.indices:
                 param = step.params[index]
-                x, v = (shards.gather(step[name][index].detach(), param) for name in ("x", "estimate"))
+                x = shards.gather(step["x"][index].detach(), param)
+                v = shards.gather(step["estimate"][index].detach(), param)
                 moved = _mirror_step(group, x, v, self.size(group, step.number), first=not cohort.age)
                 solution[index] = shards.scatter(moved, param)
 

@@ -1,6 +1,7 @@
-"""A cap on the step size that follows the objective at the snapshots, and undoes a bad stretch.
+"""A cap on the step size that follows the objective at the snapshots. `StepControl` alone drives it.
 
-The cap grows quickly until the objective first rises, and slowly after that. It halves on each rise.
+An *interval* is the steps from one snapshot to the next. The cap grows quickly until an interval first raises
+the objective, and slowly after that. It halves on each rise, and an interval with a bad rise is undone.
 """
 
 from __future__ import annotations
@@ -12,80 +13,69 @@ import torch
 
 from torchprox.core import vectors
 from torchprox.core.objective import regularizer
-from torchprox.core.parts import active_prox
+from torchprox.core.parts import proxes
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
 from torchprox.core.update.proximal import apply_prox
 
-FIRST_GROWTH, LATER_GROWTH, SHRINKAGE = 4.0, 1.25, 0.5
+FIRST_GROWTH = 4.0
+LATER_GROWTH = 1.25
+SHRINKAGE = 0.5
 BAD_RISE = 0.1
-"""Of the objective's size plus the progress so far."""
+"""An interval is undone if it raises the objective by this share of its size plus the progress so far."""
 BLOW_UP = 100.0
+"""An interval ends at once if a minibatch's loss is this many times the first objective."""
 MOST_UNDONE = 10
-"""In a row. After that the step size is not to blame, and the rise is accepted."""
+"""After this many undone intervals in a row the step size is not to blame, and the rise is accepted."""
 NODES = 8
+"""The points at which the slope of a hook with no ``value`` is sampled between two snapshots."""
 COUNTERS: dict[str, Any] = {
     "step_cap": 0.0,
     "cap_growth": FIRST_GROWTH,
-    "failed_step": math.inf,
-    "epochs_undone": 0,
+    "failed_step": math.inf,  # the shortest step whose interval was undone
+    "epochs_undone": 0,  # in a row
     "first_objective": math.inf,
-    "last_objective": math.inf,
-    "hook_value": 0.0,
+    "last_objective": math.inf,  # at the last snapshot; infinite if the weights were edited since
+    "hook_value": 0.0,  # the change since the start in the penalties that have no value
 }
 
 
 def start(step: Step, cap: float = 0.0) -> None:
+    """Begin afresh at the step's snapshot."""
     step.counters.update(COUNTERS, step_cap=cap)
-    _accept(step)
+    _record(step, objective(step))
 
 
 def cap(step: Step) -> float:
     return float(step.counters["step_cap"])
 
 
-def undo(step: Step, snapshots: Snapshots, at_most: float = math.inf) -> None:
-    """Go back to the last snapshot, and begin a stretch there, with a cap of ``at_most``."""
-    step.counters["step_cap"] = min(cap(step), at_most)
-    step.move(step.stored("snapshot"))
-    snapshots.take(step)
-    _accept(step)
+def review(step: Step, longest: float, floor: float) -> bool:
+    """Set the cap from how the last interval went, and say whether that interval is worth keeping.
 
-
-def retreat(step: Step, snapshots: Snapshots, largest: float) -> None:
-    """Undo a stretch that has overflowed, with steps of up to ``largest``."""
-    step.counters.update(failed_step=min(step.counters["failed_step"], largest), cap_growth=LATER_GROWTH)
-    undo(step, snapshots, at_most=SHRINKAGE**3 * largest)
-
-
-def excuse(groups: list[Group]) -> None:
-    """Hear that something else has changed the weights, so that a rise is not the step size's doing."""
-    for group in groups:
-        if "last_objective" in group:
-            group["last_objective"] = math.inf
-
-
-def review(step: Step, largest: float, lr: float) -> bool:
-    """Set the cap from how the last epoch went, and say whether that epoch is worth keeping.
-
-    ``largest`` is the longest step that the epoch used. A small rise may be sampling noise, so it does not
-    take the cap below ``lr``, unless so short a step has already failed badly.
+    Args:
+        longest: The longest step that the interval used.
+        floor: A small rise may be sampling noise, so it does not take the cap below this, unless so short a
+            step has already failed badly.
     """
     counters = step.counters
-    last, hook_change = counters["last_objective"], _hook_change(step, lr)
+    last = counters["last_objective"]
+    hook_change = _hook_change(step, floor)
     value = objective(step) + hook_change
     rise = value - last
-    if last == math.inf or rise <= 8 * torch.finfo(step["x"][0].dtype).eps * abs(last):
-        counters["step_cap"] = counters["cap_growth"] * largest
+    rounding = 8 * torch.finfo(step["x"][0].dtype).eps * abs(last)
+    if last == math.inf or rise <= rounding:
+        counters["step_cap"] = counters["cap_growth"] * longest
     elif counters["epochs_undone"] == MOST_UNDONE:
-        counters.update(step_cap=lr, failed_step=math.inf)
+        counters.update(step_cap=floor, failed_step=math.inf)
     else:
-        keep = rise <= BAD_RISE * (max(counters["first_objective"] - last, 0.0) + abs(last))
-        if not keep:
-            counters["failed_step"] = min(counters["failed_step"], largest)
-        floor = min(lr, largest, SHRINKAGE**2 * counters["failed_step"])
-        counters.update(step_cap=max(SHRINKAGE * largest, floor), cap_growth=LATER_GROWTH)
-        if not keep:
+        progress = max(counters["first_objective"] - last, 0.0)
+        is_tolerable = rise <= BAD_RISE * (progress + abs(last))
+        if not is_tolerable:
+            counters["failed_step"] = min(counters["failed_step"], longest)
+        floor = min(floor, longest, SHRINKAGE**2 * counters["failed_step"])
+        counters.update(step_cap=max(SHRINKAGE * longest, floor), cap_growth=LATER_GROWTH)
+        if not is_tolerable:
             counters["epochs_undone"] += 1
             return False
     counters["epochs_undone"] = 0
@@ -94,38 +84,61 @@ def review(step: Step, largest: float, lr: float) -> bool:
     return True
 
 
-def _accept(step: Step) -> None:
-    """Take the present snapshot as the one to improve on. One that violates a constraint is easily beaten."""
+def undo(step: Step, snapshots: Snapshots, at_most: float = math.inf) -> None:
+    """Go back to the last snapshot and begin an interval there, with a cap of ``at_most``."""
+    step.counters["step_cap"] = min(cap(step), at_most)
+    step.move(step.stored("snapshot"))
+    snapshots.take(step)
     _record(step, objective(step))
 
 
+def undo_overflow(step: Step, snapshots: Snapshots, longest: float) -> None:
+    """Undo an interval that has overflowed with steps of up to ``longest``."""
+    step.counters.update(failed_step=min(step.counters["failed_step"], longest), cap_growth=LATER_GROWTH)
+    undo(step, snapshots, at_most=SHRINKAGE**3 * longest)
+
+
+def accept_next_rise(groups: list[Group]) -> None:
+    """Keep the present interval whatever it does to the objective, as the weights were edited within it."""
+    for group in groups:
+        if "last_objective" in group:
+            group["last_objective"] = math.inf
+
+
 def _record(step: Step, value: float) -> None:
+    """Take this as the objective to improve on. It is infinite at a start that violates a constraint."""
     step.counters["last_objective"] = value
     if step.counters["first_objective"] == math.inf:
         step.counters["first_objective"] = value
 
 
 def watch(step: Step, snapshots: Snapshots) -> None:
-    """End the stretch if the minibatch loss is so large that it might overflow."""
-    if step.evaluator.check_finite:  # or else the loss is not read back
-        scale = max(abs(step.counters["first_objective"]), 1.0)
-        if step.evaluator.ranks.any(abs(step.evaluator.loss_value or 0.0) > BLOW_UP * scale):
-            snapshots.end_early(step)
-            if step.counters["last_objective"] == math.inf:  # no edit of the weights excuses this
-                step.counters["last_objective"] = step.counters["first_objective"]
+    """End the interval if the minibatch loss is so large that it might overflow."""
+    evaluator = step.evaluator
+    counters = step.counters
+    if not evaluator.check_finite:  # the loss has not been read back
+        return
+    limit = BLOW_UP * max(abs(counters["first_objective"]), 1.0)
+    if evaluator.ranks.any(abs(evaluator.loss_value or 0.0) > limit):
+        snapshots.end_early(step)
+        if counters["last_objective"] == math.inf:  # no edit of the weights explains such a rise
+            counters["last_objective"] = counters["first_objective"]
 
 
 def objective(step: Step) -> float:
-    """At the snapshot. Hooks that have no ``value`` count by their change since the start."""
-    loss, ranks = vectors.number(step.snapshot_loss), step.evaluator.ranks
+    """The objective at the step's snapshot. Hooks that have no ``value`` count by their change so far."""
+    loss = vectors.number(step.snapshot_loss)
     if loss is None:
         raise RuntimeError(
             f"full_closure returned {step.snapshot_loss!r}, and the step size is chosen by watching its "
             "loss. Return the loss, or pass lr (and, to VMSVRG, step_bounds=(low, high))."
         )
-    total = ranks.sum(loss)[0] / ranks.size * (-1 if step.settings["maximize"] else 1)
-    for x, param, group in zip(step["x"], step.params, step.owners, strict=True):
-        total += regularizer(group, x, param) or 0.0
+    ranks = step.evaluator.ranks
+    total = ranks.sum(loss)[0] / ranks.size
+    if step.settings["maximize"]:
+        total = -total
+    for x, param, group, prox in zip(step["x"], step.params, step.owners, proxes(step), strict=True):
+        total += regularizer(prox, x, param) or 0.0
         if group["weight_decay"]:
             total += group["weight_decay"] / 2 * vectors.dot([x], [x], [param]).item()
     return float(total + step.counters["hook_value"])
@@ -134,13 +147,12 @@ def objective(step: Step) -> float:
 def _hook_change(step: Step, size: float) -> float:
     """The change in those hooks' h since the last snapshot, from their slope ``(z − prox(z, t)) / t``."""
     change = 0.0
-    for old, new, param, group in zip(
-        step.stored("snapshot"), step["x"], step.params, step.owners, strict=True
-    ):
-        prox = active_prox(group)
-        if prox is not None and size and not hasattr(prox, "value"):
-            for node in range(NODES):
-                z = torch.lerp(old, new, (node + 0.5) / NODES)
-                slope = z - apply_prox(prox, z.clone(), size, param)
-                change += vectors.dot([slope], [new - old], [param]).item() / (size * NODES)
+    snapshot = step.stored("snapshot")
+    for old, new, param, prox in zip(snapshot, step["x"], step.params, proxes(step), strict=True):
+        if prox is None or hasattr(prox, "value") or not size:
+            continue
+        for node in range(NODES):
+            z = torch.lerp(old, new, (node + 0.5) / NODES)
+            slope = z - apply_prox(prox, z.clone(), size, param)
+            change += vectors.dot([slope], [new - old], [param]).item() / (size * NODES)
     return change

@@ -11,13 +11,15 @@ from torchprox.core.vectors import Terms, Vector
 from torchprox.prox.base import Number
 
 
-def plain(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Number]:
-    return estimate, n["lr"]
+def plain(named: dict[str, Vector], numbers: dict[str, Number], estimate: Terms) -> tuple[Terms, Number]:
+    """Step along the estimate itself."""
+    return estimate, numbers["lr"]
 
 
-def heavy_ball(v: dict[str, Vector], n: dict[str, Number], estimate: Terms) -> tuple[Terms, Number]:
-    vectors.accumulate_(v["momentum_buffer"], n["momentum"], estimate)
-    return [(1.0, v["momentum_buffer"])], n["lr"]
+def heavy_ball(named: dict[str, Vector], numbers: dict[str, Number], estimate: Terms) -> tuple[Terms, Number]:
+    """Add the estimate to the momentum buffer, and step along that."""
+    vectors.accumulate_(named["momentum_buffer"], numbers["momentum"], estimate)
+    return [(1.0, named["momentum_buffer"])], numbers["lr"]
 
 
 class Scalar(Metric):
@@ -40,7 +42,8 @@ class HeavyBall(Scalar):
         return {"momentum_buffer": torch.zeros_like} if group["momentum"] else {}
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
-        scaling, momentum = super().scaling(step, cohort), float(cohort.group["momentum"])
+        scaling = super().scaling(step, cohort)
+        momentum = float(cohort.group["momentum"])
         if not momentum:
             return scaling
         return Scaling(heavy_ball, {**scaling.numbers, "momentum": momentum}, ("momentum_buffer",))

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core import options
+from torchprox.core import checkpoint, options
+from torchprox.core.mode import Mode
 from torchprox.core.parts import Metric
+from torchprox.core.schedules.sizes import from_loader
 from torchprox.metrics.adam import Adam
 from torchprox.metrics.scalar import Scalar
 from torchprox.prox.base import Number
@@ -15,19 +18,40 @@ from torchprox.prox.base import Number
 ADAM_LR = 5e-3
 
 
-def step_settings(params: ParamsT, lr: Number | None) -> tuple[Any, dict[str, Any]]:
-    """The parameters, as they may be an iterator, and ``lr``: if automatic, a factor of 1 for schedulers."""
-    if lr is not None:
-        return params, {"lr": lr}
-    listed: Any = list(params) if hasattr(params, "__next__") else params
-    given = (
-        {"lr" in group for group in listed if isinstance(group, dict)}
-        if isinstance(listed, list | tuple)
-        else ()
-    )
-    if len(given) > 1:
+class Chosen(NamedTuple):
+    """What `choose` returns.
+
+    Attributes:
+        params: The parameters as they were given. An iterator has become a list.
+        settings: ``lr`` and the sizes.
+    """
+
+    params: Any
+    settings: dict[str, Any]
+    mode: Mode
+
+
+def choose(method: str, params: ParamsT, lr: Number | None, full_closure: Any, **sizes: Any) -> Chosen:
+    """Decide a snapshot method's mode, and fill in ``lr`` and those of the ``sizes`` that are ``None``.
+
+    Under the automatic step ``lr`` is 1: a factor for schedulers to act on.
+    """
+    listed = list(params) if isinstance(params, Iterator) else params
+    automatic = lr is None and not _groups_give_lr(listed)
+    left_out = tuple(name for name, value in sizes.items() if value is None)
+    settings = {"lr": 1.0 if lr is None else lr, **sizes, **from_loader(method, full_closure, left_out)}
+    return Chosen(listed, settings, Mode(automatic, left_out))
+
+
+def _groups_give_lr(params: Any) -> bool:
+    """Whether each group has a step size. That of a group from an automatic optimizer is only a factor."""
+    if not isinstance(params, list | tuple):
+        return False
+    groups = [group for group in params if isinstance(group, dict)]
+    with_lr = [group for group in groups if "lr" in group and not checkpoint.mode_of(group).automatic_step]
+    if 0 < len(with_lr) < len(groups):
         raise ValueError("some groups have an lr and others have none; give the optimizer one, or no group")
-    return listed, {"lr": 1.0} if True in given else {"lr": 1.0, "automatic_step": 0.0}
+    return bool(with_lr)
 
 
 def metric_settings(
@@ -35,15 +59,9 @@ def metric_settings(
 ) -> tuple[Metric, dict[str, Any]]:
     """The method's own ``scalar`` metric or Adam's, with the settings that go with it."""
     if options.choice("scalar", "adam")("metric", metric) == "adam":
-        settings = dict(
-            metric=metric, betas=betas or (0.9, 0.999), eps=1e-8 if eps is None else eps, amsgrad=False
-        )
+        eps = 1e-8 if eps is None else eps
+        settings = dict(metric=metric, betas=betas or (0.9, 0.999), eps=eps, amsgrad=False)
         return Adam(scalar.offset, decoupled=False), settings
     if betas is not None or eps is not None:
         raise ValueError("betas and eps belong to metric='adam'; pass that too, or leave them out")
     return scalar, {}
-
-
-def with_wait(settings: dict[str, Any]) -> dict[str, Any]:
-    """Random snapshot timing counts its wait, unless both ``lr`` and ``refresh_prob`` are the user's."""
-    return settings | ({"wait_left": 0} if settings.keys() & {"automatic_step", "from_loader"} else {})

@@ -10,10 +10,10 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.core.schedules.sizes import AgreedSizes
 from torchprox.core.schedules.snapshots import Epochs
 from torchprox.estimators.snapshot import InertialSVRG
-from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.automatic import StepControl
 from torchprox.metrics.scalar import Scalar
 from torchprox.optim import choices
 from torchprox.prox.base import Number
@@ -78,9 +78,18 @@ class GIProxSVRG(ProxOptimizer):
         correction: float = 1.0,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        params, settings = choices.step_settings(params, lr)
-        settings |= from_loader("GIProxSVRG", full_closure, epoch_length=epoch_length)
-        settings |= dict(momentum=momentum, lookahead=lookahead, correction=correction)
-        before = [AgreedSizes(), epochs := Epochs(), AutomaticStep(epochs, 1.0)]
-        closures = {"full_closure": full_closure}
-        super().__init__(params, settings, shared, InertialSVRG(), Scalar(), closures=closures, before=before)
+        params, settings, mode = choices.choose(
+            "GIProxSVRG", params, lr, full_closure, epoch_length=epoch_length
+        )
+        settings.update(momentum=momentum, lookahead=lookahead, correction=correction)
+        epochs = Epochs()
+        super().__init__(
+            params,
+            settings,
+            shared,
+            InertialSVRG(),
+            Scalar(),
+            closures={"full_closure": full_closure},
+            before=[AgreedSizes(), epochs, StepControl(epochs, step_factor=1.0)],
+            mode=mode,
+        )

@@ -69,10 +69,8 @@ class HybridSGD(ProxOptimizer):
         **shared: Unpack[SharedOptions],
     ) -> None:
         settings = dict(lr=lr, momentum=momentum, mixing=mixing)
-        closures, first = (
-            {"full_closure": full_closure, "second_closure": second_closure},
-            Snapshots(keep=False),
-        )
+        closures = {"full_closure": full_closure, "second_closure": second_closure}
+        first = Snapshots(keep=False)
         super().__init__(params, settings, shared, Hybrid(), Scalar(), closures=closures, before=[first])
 
     def step(self, closure: Closure | None = None, second_closure: Closure | None = None) -> Any:

@@ -10,13 +10,13 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.parts import Estimator
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.core.parts import Estimator, Part
+from torchprox.core.schedules.sizes import AgreedSizes
 from torchprox.core.schedules.snapshots import Epochs, Loopless, Snapshots
 from torchprox.estimators.minibatch import Minibatch
 from torchprox.estimators.snapshot import SVRG
 from torchprox.estimators.table import SAGA, SEGA
-from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.automatic import StepControl
 from torchprox.metrics.lbfgs import LBFGS
 from torchprox.optim import choices
 from torchprox.prox.base import Number
@@ -121,26 +121,27 @@ class ProxLBFGS(ProxOptimizer):
         correction: float = 1.0,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        part, timing = _ESTIMATORS[self._common_rules["estimator"]("estimator", estimator)]
-        if estimator == "svrg" and epoch_length is None and refresh_prob is not None:
-            epoch_length = round(1 / options.positive_fraction("refresh_prob", refresh_prob))
-        params, settings = choices.step_settings(params, lr)
-        automatic = "automatic_step" in settings
-        if automatic and timing is None:
+        estimator_part, snapshots = _ESTIMATORS[self._common_rules["estimator"]("estimator", estimator)]
+        sizes: dict[str, Any] = {}
+        if estimator == "lsvrg":
+            sizes["refresh_prob"] = refresh_prob
+        elif estimator == "svrg":
+            if epoch_length is None and refresh_prob is not None:
+                epoch_length = round(1 / options.positive_fraction("refresh_prob", refresh_prob))
+            sizes["epoch_length"] = epoch_length
+        params, chosen, mode = choices.choose("ProxLBFGS", params, lr, full_closure, **sizes)
+        if mode.automatic_step and snapshots is None:
             raise TypeError(
                 f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr"
             )
-        settings |= dict(refresh_prob=refresh_prob, epoch_length=epoch_length)
-        if estimator == "lsvrg":
-            settings = choices.with_wait(
-                settings | from_loader("ProxLBFGS", full_closure, refresh_prob=refresh_prob)
-            )
-        elif estimator == "svrg":
-            settings |= from_loader("ProxLBFGS", full_closure, epoch_length=epoch_length)
-        settings |= dict(
+        if damping is None and not mode.automatic_step:
+            damping = 0.0
+        settings = dict(
+            refresh_prob=refresh_prob,
+            epoch_length=epoch_length,
             history_size=history_size,
             pair_interval=pair_interval,
-            damping=0.0 if damping is None and not automatic else damping,
+            damping=damping,
             solver=solver,
             estimator=estimator,
             num_batches=num_batches,
@@ -148,11 +149,22 @@ class ProxLBFGS(ProxOptimizer):
             lr_power=lr_power,
             correction=correction,
         )
-        before = [AgreedSizes(), timing, AutomaticStep(timing, 1.0, stretch=100.0)] if timing else []
-        closures = {"hessian_loss": hessian_loss} | (
-            {"full_closure": full_closure} if before or full_closure else {}
+        before: list[Part] = []
+        if snapshots is not None:
+            before = [AgreedSizes(), snapshots, StepControl(snapshots, step_factor=1.0, max_multiple=100.0)]
+        closures = {"hessian_loss": hessian_loss}
+        if snapshots is not None or full_closure is not None:
+            closures["full_closure"] = full_closure
+        super().__init__(
+            params,
+            settings | chosen,
+            shared,
+            estimator_part,
+            LBFGS(),
+            closures=closures,
+            before=before,
+            mode=mode,
         )
-        super().__init__(params, settings, shared, part, LBFGS(), closures=closures, before=before)
 
     def step(self, closure: Closure | None = None, batch_index: int | None = None) -> Any:
         """Take one step. With ``estimator="saga"``, ``batch_index`` says which fixed minibatch this is."""
@@ -161,4 +173,4 @@ class ProxLBFGS(ProxOptimizer):
     @property
     def last_solution(self) -> Solution | None:
         """The latest inner solve, with its iterations and residual; ``None`` before the first."""
-        return self._cache.get("last_solution")
+        return self._workspace.cache.get("last_solution")

@@ -10,10 +10,10 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.core.schedules.sizes import AgreedSizes
 from torchprox.core.schedules.snapshots import Loopless
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.automatic import StepControl
 from torchprox.metrics.scalar import Scalar
 from torchprox.optim import choices
 from torchprox.prox.base import Number
@@ -75,13 +75,21 @@ class ProxLSVRG(ProxOptimizer):
         eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        part, settings = choices.metric_settings(metric, Scalar(), betas, eps)
-        params, step = choices.step_settings(params, choices.ADAM_LR if settings and lr is None else lr)
-        settings |= choices.with_wait(
-            step | from_loader("ProxLSVRG", full_closure, refresh_prob=refresh_prob)
+        if metric == "adam" and lr is None:
+            lr = choices.ADAM_LR
+        metric_part, metric_settings = choices.metric_settings(metric, Scalar(), betas, eps)
+        params, settings, mode = choices.choose(
+            "ProxLSVRG", params, lr, full_closure, refresh_prob=refresh_prob
         )
-        settings["correction"] = correction
-        before = [AgreedSizes(), timing := Loopless(), AutomaticStep(timing, 1.5)]
+        settings.update(metric_settings, correction=correction)
+        snapshots = Loopless()
         super().__init__(
-            params, settings, shared, SVRG(), part, closures={"full_closure": full_closure}, before=before
+            params,
+            settings,
+            shared,
+            SVRG(),
+            metric_part,
+            closures={"full_closure": full_closure},
+            before=[AgreedSizes(), snapshots, StepControl(snapshots, step_factor=1.5)],
+            mode=mode,
         )

@@ -85,12 +85,13 @@ class PStorm(ProxOptimizer):
     ) -> None:
         scalar = Mirrored(offset=4)
         part, settings = choices.metric_settings(metric, scalar, betas, eps)
-        usual = (choices.ADAM_LR, 0.0, ADAM_MOMENTUM) if settings else (4 ** (1 / 3) / 8, 1 / 3, None)
-        for name, given, default in zip(
-            ("lr", "lr_power", "momentum"), (lr, lr_power, momentum), usual, strict=True
-        ):
-            settings[name] = default if given is None else given
-        settings |= dict(lipschitz=lipschitz, mirror=mirror)
+        if metric == "adam":
+            settings.update(lr=choices.ADAM_LR, lr_power=0.0, momentum=ADAM_MOMENTUM)
+        else:
+            settings.update(lr=4 ** (1 / 3) / 8, lr_power=1 / 3, momentum=None)
+        given = dict(lr=lr, lr_power=lr_power, momentum=momentum)
+        settings.update({name: value for name, value in given.items() if value is not None})
+        settings.update(lipschitz=lipschitz, mirror=mirror)
         estimator = Storm(scalar.size)
         super().__init__(
             params, settings, shared, estimator, part, drawn=DrawnIterate(estimator.output_weight)

@@ -65,7 +65,8 @@ class SpiderBoost(ProxOptimizer):
         **shared: Unpack[SharedOptions],
     ) -> None:
         settings = dict(lr=lr, epoch_length=epoch_length, epoch_draw=epoch_draw, mirror=mirror)
-        closures, epochs = {"full_closure": full_closure}, Epochs(keep=False)
+        closures = {"full_closure": full_closure}
+        epochs = Epochs(keep=False)
         super().__init__(
             params, settings, shared, Recursive(), Mirrored(), closures=closures, before=[epochs]
         )

@@ -10,12 +10,13 @@ from torchprox.core import options
 from torchprox.core.evaluation.evaluator import Closure
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
-from torchprox.core.schedules.sizes import AgreedSizes, from_loader
+from torchprox.core.parts import Part
+from torchprox.core.schedules.sizes import AgreedSizes
 from torchprox.core.schedules.snapshots import EPOCH_RULES, Epochs
 from torchprox.estimators.recursive import Recursive
 from torchprox.estimators.restarts import Restarts
 from torchprox.estimators.snapshot import SVRG
-from torchprox.metrics.automatic import AutomaticStep
+from torchprox.metrics.automatic import StepControl
 from torchprox.metrics.barzilai_borwein import OMEGA, BarzilaiBorwein
 from torchprox.optim import choices
 from torchprox.prox.base import Number
@@ -105,24 +106,41 @@ class VMSVRG(ProxOptimizer):
     ) -> None:
         if estimator == "sarah" and correction != 1:
             raise ValueError(f"correction={correction!r} has no meaning with estimator='sarah'; leave it out")
-        params, settings = choices.step_settings(params, lr)
-        settings |= from_loader("VMSVRG", full_closure, epoch_length=epoch_length, batch_size=batch_size)
-        settings |= dict(
+        sizes = dict(epoch_length=epoch_length, batch_size=batch_size)
+        params, settings, mode = choices.choose("VMSVRG", params, lr, full_closure, **sizes)
+        if omega is None and not mode.automatic_step:
+            omega = OMEGA
+        settings.update(
             epoch_draw=epoch_draw,
-            omega=OMEGA if omega is None and "automatic_step" not in settings else omega,
+            omega=omega,
             step_bounds=step_bounds,
             metric=metric,
             estimator=estimator,
             restart_every=restart_every,
             correction=correction,
         )
-        epochs = Epochs()
+        fitted = BarzilaiBorwein()
         super().__init__(
             params,
             settings,
             shared,
             Recursive() if estimator == "sarah" else SVRG(),
-            BarzilaiBorwein(epochs),
+            fitted,
             closures={"full_closure": full_closure},
-            before=[AgreedSizes(), Restarts(), epochs, AutomaticStep(epochs, 1.0, stretch=2.0)],
+            before=_parts_before(fitted),
+            mode=mode,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (
+            "_parts" in state and "_mode" not in state
+        ):  # an earlier release's metric drove the safeguard itself
+            estimator, fitted, drawn = state["_parts"][-3:]
+            state = {**state, "_parts": [*_parts_before(fitted), estimator, fitted, drawn]}
+        super().__setstate__(state)
+
+
+def _parts_before(fitted: BarzilaiBorwein) -> list[Part]:
+    epochs = Epochs()
+    control = StepControl(epochs, step_factor=1.0, max_multiple=2.0, fitted=fitted)
+    return [AgreedSizes(), Restarts(), epochs, control]

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torchprox.layers import Role
 from torchprox.prox import arguments
 from torchprox.prox.base import Number, Operator
+from torchprox.roles import Role
 
 _WORKING_DTYPE = {
     torch.float16: torch.float32,

@@ -9,12 +9,12 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchprox.layers import Role
 from torchprox.prox import arguments
 from torchprox.prox.balls import SliceConstraint
 from torchprox.prox.base import Number
 from torchprox.prox.builtin import Builtin, indicator, later_field
 from torchprox.prox.slices import per_coordinate, relative
+from torchprox.roles import Role
 
 
 def _keep_largest(rows: Tensor, steps: Tensor | None, count: int) -> Tensor:

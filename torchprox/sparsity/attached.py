@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary, WeakSet
 
@@ -14,199 +15,209 @@ from torch import Tensor, nn
 from torchprox import layers
 from torchprox.core.distributed import shards
 from torchprox.core.hosts import calls
-from torchprox.core.optimizer import ProxOptimizer
-from torchprox.sparsity.engine import Engine
+from torchprox.sparsity.covering import ModelCovering
+from torchprox.sparsity.pruner import Pruner
 from torchprox.sparsity.record import Record, Saved
-from torchprox.sparsity.selection.covered import Covered, apply_masks
+from torchprox.sparsity.schedule import Settings
+from torchprox.sparsity.selection.masked import MaskedParam, apply_masks
 from torchprox.sparsity.selection.structures import Structure
+from torchprox.sparsity.table import density_table, spared_list
 
-_attached: WeakKeyDictionary[torch.optim.Optimizer, WeakSet[Budget]] = WeakKeyDictionary()
+_attached: WeakKeyDictionary[torch.optim.Optimizer, WeakSet[AttachedBudget]] = WeakKeyDictionary()
 
 
-class Budget(Engine):
-    """What `sparsify` returns. It prints as a table by layer."""
+class AttachedBudget:
+    """What `sparsify` returns. It prints as a table by layer, with what was spared and why."""
 
     def __init__(
         self,
-        model: nn.Module,
         optimizer: torch.optim.Optimizer,
-        settings: dict[str, Any],
+        covering: ModelCovering,
         structure: Structure,
-        excluded: set[str],
+        settings: Settings,
     ) -> None:
-        super().__init__(optimizer, settings, structure, automatic=settings["density"] < 1)
-        self._model, self._excluded = model, excluded
-        self._stepping = False
-        self._steps_of_ours = 0
-        self._follow_parameters()
-        self._check_cover([member for members in self._ramps().values() for member in members])
+        self.optimizer = optimizer
+        self._covering = covering
+        self._pruner = Pruner(
+            optimizer, covering, structure, settings, automatic_penalty=settings.density < 1
+        )
+        self._is_stepping = False
+        self._check_cover()
 
         # Budgets on other weights of the same optimizer stay. One on the same weights gives way.
-        others, mine = _attached.setdefault(optimizer, WeakSet()), {m.param for m in self._members.values()}
-        replaced = [other for other in others if any(m.param in mine for m in other._members.values())]
-        names = (f"sparsify_{number}" if number else "sparsify" for number in itertools.count())
-        taken = {other._record.name for other in others if other not in replaced}
-        self._record: Record = Record(optimizer, next(name for name in names if name not in taken))
+        attached = _attached.setdefault(optimizer, WeakSet())
+        replaced = [other for other in attached if other._params() & self._params()]
+        staying = [other for other in attached if other not in replaced]
+        self._record: Record = Record(optimizer, _free_name({other._record.name for other in staying}))
         self._resume(replaced)
         for other in replaced:
-            others.remove(other)
+            attached.remove(other)
             for hook in other._hooks:
                 hook.remove()
-        others.add(self)
+        attached.add(self)
         self._hooks: list[Any] = [
             optimizer.register_step_pre_hook(torch.compiler.disable(self._on_step_start)),
             optimizer.register_step_post_hook(torch.compiler.disable(self._on_step_end)),
             optimizer.register_state_dict_pre_hook(self._on_save),
             optimizer.register_load_state_dict_pre_hook(self._on_load_start),
-            optimizer.register_load_state_dict_post_hook(lambda _: self._resume()),
+            optimizer.register_load_state_dict_post_hook(self._on_load_end),
         ]
 
     @property
     def names(self) -> list[str]:
         """The names of the covered parameters, in the model's order."""
-        return [member.role.name for member in self._members.values() if member.param.requires_grad]
+        return list(self._training_members())
+
+    @property
+    def spared(self) -> dict[str, str]:
+        """Why each other parameter of two or more dimensions is not covered, by its name."""
+        owned = {param for group in self.optimizer.param_groups for param in group["params"]}
+        frozen = [member.role.name for member in self._members.values() if not member.param.requires_grad]
+        return self._covering.spared(owned) | dict.fromkeys(frozen, "frozen")
+
+    @property
+    def current_density(self) -> float:
+        """The share of the weights that the schedule allows now."""
+        return self._pruner.current_density
 
     @torch.no_grad()
     def apply(self, other_model: nn.Module) -> None:
         """Give a model of the same architecture, such as an average of the weights, the same zeros."""
-        named = {layers.bare_name(name): param for name, param in other_model.named_parameters()}
-        weights, masks = [], []
+        key_of = layers.keys(other_model)
+        params = {key_of[name]: param for name, param in other_model.named_parameters()}
+        weights = []
+        masks = []
         for key, member in self._members.items():
-            param = named.get(key)
+            param = params.get(key)
             if param is None or param.shape != member.param.shape:
                 raise ValueError(f"other_model has no parameter {key} of shape {tuple(member.param.shape)}")
             weights.append(shards.local(param))
-            masks.append(shards.part_of(shards.wrap(member.keep, member.param), param).to(weights[-1].device))
+            masks.append(shards.part_of(member.distributed_keep, param).to(weights[-1].device))
         apply_masks(weights, masks)
+
+    def __repr__(self) -> str:
+        members = self._training_members()
+        notes = {name: self._pruner.structure.note(member.role) for name, member in members.items()}
+        return density_table(members, notes) + spared_list(self.spared)
 
     # ---- which weights
 
-    def _find(self) -> dict[str, tuple[Tensor, layers.Role]]:
-        owned = {param for group in self.optimizer.param_groups for param in group["params"]}
-        found = {}
-        for param, role in layers.roles(self._model).items():
-            key = layers.bare_name(role.name)
-            if role.kind == "vector" or role.form == "length" or param not in owned or key in self._excluded:
-                continue
-            if torch.nn.parameter.is_lazy(param):
-                raise ValueError(
-                    f"{role.name} has no shape yet; run one batch through the model before sparsify"
-                )
-            if role.form == "opaque" and role.kind == "weight" and param.requires_grad:
-                raise ValueError(
-                    f"{role.name} is under a parametrization, so its zeros would not be the layer's. "
-                    "Remove the parametrization, or pass the layer as exclude="
-                )
-            if param.numel() and role.form != "opaque" and self._structure.fits(param, role):
-                found[key] = param, role
-        return found
+    @property
+    def _members(self) -> dict[str, MaskedParam]:
+        return self._pruner.state.members
 
-    def _admit(self, key: str, param: Tensor, role: layers.Role, group: int) -> Covered:
-        member = super()._admit(key, param, role, group)
-        if self._settings["keep_zeros"]:
-            member.load(member.weights != 0)
-        return member
+    def _training_members(self) -> dict[str, MaskedParam]:
+        return {member.role.name: member for member in self._members.values() if member.param.requires_grad}
 
-    def _allowed(self, member: Covered) -> Tensor | None:
-        allowed = member.keep if self._settings["keep_zeros"] else None
-        layer = self._model.get_submodule(member.role.name.rpartition(".")[0]) if member.role.pruned else None
-        if layer is not None and (mask := layers.pruning_masks(layer).get(member.param)) is not None:
-            unpruned = shards.part_of(mask, member.param) != 0
-            return unpruned if allowed is None else allowed & unpruned
-        return allowed
+    def _params(self) -> set[Tensor]:
+        return {member.param for member in self._members.values()}
 
-    def _check_cover(self, members: list[Covered]) -> None:
+    def _check_cover(self) -> None:
+        settings = self._pruner.settings
         if not self._members:
             raise ValueError(
                 "sparsify found no weight to cover: the optimizer holds none of the model's linear, "
-                "convolution, attention or recurrent weights that fit "
-                f"structure={self._settings['structure']!r} and are not "
-                "excluded. For other tensors, use DensityBudget(params=...)."
+                f"convolution, attention or recurrent weights that fit structure={settings.structure!r} and "
+                f"are not excluded. For other tensors, use "
+                f"DensityBudget(params=...).{spared_list(self.spared)}"
             )
-        self._structure.check(members, self._settings["density"])
-        unknown = {
-            role.name: param.numel()
-            for param, role in layers.roles(self._model).items()
-            if role.kind == "matrix"
-            and param.requires_grad
-            and layers.bare_name(role.name) not in self._excluded
-        }
-        if sum(unknown.values()) > sum(member.param.numel() for member in members):
-            warnings.warn(
-                f"sparsify does not know the layers of {', '.join(list(unknown)[:5])}, and leaves them "
-                "dense. If that is right, pass them as exclude=. Or use DensityBudget(params=...).",
-                stacklevel=4,
-            )
+        training = list(self._training_members().values())
+        self._pruner.structure.check(training, settings.density)
+        self._covering.warn_of_unknown_layers(sum(member.param.numel() for member in training))
 
-    # ---- following the optimizer
+    # ---- the optimizer's hooks
 
     def _on_step_start(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-        self._follow_parameters()
+        self._pruner.follow_parameters()
         has_closure = any(argument is not None for argument in (*args[1:], *kwargs.values()))
-        self._stepping = has_closure or not calls.is_allocation_request(optimizer)
-        self._steps_of_ours = optimizer.param_groups[0].get("step", 0)
-        self._before_step()
+        self._is_stepping = has_closure or not calls.is_allocation_request(optimizer)
+        self._pruner.adapter.begin_step()
+        self._pruner.before_step()
 
     def _on_step_end(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-        if isinstance(optimizer, ProxOptimizer):
-            skipped = optimizer.param_groups[0]["step"] == self._steps_of_ours
-        else:  # GradScaler leaves it to a fused optimizer to skip
-            skipped = bool(getattr(optimizer, "found_inf", False))
-        if self._stepping and not skipped:
-            self._advance()
-        else:  # also a subclass's step, which ends after that of its base class
-            self._cut(self._ramps())
-        self._stepping = False
+        """A subclass's step that calls its base's ends twice. The second time only restores the zeros."""
+        if self._is_stepping and not self._pruner.adapter.skipped_step():
+            self._pruner.after_step()
+        else:
+            self._pruner.cut(self._pruner.ramps())
+        self._is_stepping = False
         self._store()
 
     def _on_save(self, optimizer: torch.optim.Optimizer) -> None:
-        self._follow_parameters()
+        self._pruner.follow_parameters()
         self._store()
-
-    def _store(self) -> None:
-        self._record.write(self._settings, self._steps, self._history(), self._members)
 
     def _on_load_start(self, optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
-        self._follow_parameters()
+        self._pruner.follow_parameters()
         self._record.check(state_dict, self._members)
 
-    def _resume(self, replaced: Sequence[Budget] = ()) -> None:
-        """Take up the position that the optimizer's state holds, if it has one for this goal."""
+    def _on_load_end(self, optimizer: torch.optim.Optimizer) -> None:
+        self._resume()
+
+    def _store(self) -> None:
+        self._record.write(self._pruner.settings, self._pruner.state)
+
+    # ---- resuming
+
+    def _resume(self, replaced: Sequence[AttachedBudget] = ()) -> None:
+        """Take up what the optimizer's state holds: from a checkpoint, or from the ``replaced`` budgets."""
         saved = self._record.read(self._members)
-        goals = ("density", "structure")
-        covers_more = any(self._members.keys() - other._members.keys() for other in replaced)
-        if saved and not covers_more and all(saved.settings[key] == self._settings[key] for key in goals):
-            old = self._settings | saved.settings
-            # A finished ramp stays finished, and one that is under way is not skipped.
-            if saved.steps >= self._ramp(0).end or saved.steps >= self._ramp(0, old).end:
-                self._settings = old
-            elif "first" in old:
-                self._settings["first"] = old["first"]
-            self._steps = saved.steps
-            self._load_history(saved.history)
-            for key, member in self._members.items():
-                if key in saved.masks:
-                    member.load(saved.masks[key])
-                elif member.joined is not None:  # only the groups were carried over, to another optimizer
-                    member.load(member.weights != 0)
-        elif saved:
-            self._follow_on(saved)
+        if saved is not None and self._has_same_goal(saved.settings, replaced):
+            self._continue(saved)
+        elif saved is not None:
+            self._start_after(saved)
             if not replaced:
                 warnings.warn(
-                    f"the optimizer's state is from a run to density={saved.settings['density']!r} with "
-                    f"structure={saved.settings['structure']!r}, so this budget starts a new ramp",
+                    f"the optimizer's state is from a run to density={saved.settings.density!r} with "
+                    f"structure={saved.settings.structure!r}, so this budget starts a new ramp",
                     stacklevel=4,
                 )
-        self._inform_optimizer(self._ramps())
+        self._pruner.inform_optimizer(self._pruner.ramps())
         self._store()
 
-    def _follow_on(self, saved: Saved) -> None:
-        """Begin the ramp where an earlier one stands, so that the model does not grow dense in between."""
-        if saved.settings["structure"] != self._settings["structure"] or self._settings["hold_only"]:
+    def _has_same_goal(self, old: Settings, replaced: Sequence[AttachedBudget]) -> bool:
+        new = self._pruner.settings
+        covers_more = any(self._members.keys() - other._members.keys() for other in replaced)
+        return old.density == new.density and old.structure == new.structure and not covers_more
+
+    def _continue(self, saved: Saved) -> None:
+        """Go on with the saved ramp, at the new pace if the run's length has changed."""
+        pruner = self._pruner
+        had_finished = saved.steps >= saved.settings.ramp_from().end
+        would_be_skipped = saved.steps >= pruner.settings.ramp_from().end
+        if had_finished or would_be_skipped:
+            pruner.settings = saved.settings
+        else:
+            pruner.settings = replace(pruner.settings, first=saved.settings.first)
+        pruner.state.steps = saved.steps
+        pruner.state.load_history(saved.history)
+        for key, member in self._members.items():
+            if key in saved.masks:
+                member.load(saved.masks[key])
+            elif member.joined is not None:  # only the groups were carried over, to another optimizer
+                member.load(member.weights != 0)
+
+    def _start_after(self, saved: Saved) -> None:
+        """Begin the ramp where the saved one stands, so that the model does not grow dense in between."""
+        settings = self._pruner.settings
+        if saved.settings.structure != settings.structure or settings.hold_only:
             return
-        share = self._ramp(0, saved.settings).share(saved.steps)
-        sizes = {key: member.param.numel() for key, member in self._members.items()}
-        kept = sum(size * (share if key in saved.masks else 1) for key, size in sizes.items())
-        self._settings["first"] = max(kept / sum(sizes.values()), self._settings["density"])
-        for key, mask in saved.masks.items():
-            self._members[key].load(self._members[key].keep & mask.to(self._members[key].keep))
+        saved_share = saved.settings.ramp_from().share(saved.steps)
+        kept = 0.0
+        entries = 0
+        for key, member in self._members.items():
+            kept += member.param.numel() * (saved_share if key in saved.masks else 1)
+            entries += member.param.numel()
+            if key in saved.masks:
+                member.load(member.keep & saved.masks[key].to(member.keep))
+        self._pruner.settings = replace(settings, first=max(kept / entries, settings.density))
+
+
+def _free_name(taken: set[str]) -> str:
+    """The first of ``sparsify``, ``sparsify_1``, ``sparsify_2`` … that no other budget has."""
+    numbered = (f"sparsify_{number}" for number in itertools.count(1))
+    return next(name for name in itertools.chain(["sparsify"], numbered) if name not in taken)
+
+
+Budget = AttachedBudget
+"""Its released name."""

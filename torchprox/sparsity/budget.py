@@ -9,26 +9,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchprox import layers
 from torchprox.core import options
 from torchprox.core.distributed import shards
 from torchprox.core.distributed.ranks import find_wrappers
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
-from torchprox.core.parts import Group
-from torchprox.prox import GroupLasso, SparseGroupLasso
-from torchprox.sparsity.engine import RULES, Engine
+from torchprox.sparsity.covering import GroupCovering
+from torchprox.sparsity.pruner import Pruner
+from torchprox.sparsity.schedule import RULES, Settings
+from torchprox.sparsity.selection.masked import MaskedParam
 from torchprox.sparsity.selection.structures import Slices, Structure
+from torchprox.sparsity.table import density_table
 
 FORMAT = 1
 _STRUCTURES = {"weights": Structure, "units": Slices}
 _RULES = RULES | {"structure": options.choice(*_STRUCTURES)}
 
 
-class DensityBudget(Engine):
+class DensityBudget:
     """Takes an optimizer's weights to a final density. Call `step` after each of the optimizer's steps.
 
-    `sparsify` does the same with less to call and to save, and knows the model's layers. Use this class for
-    tensors that are not a model's.
+    This is the low-level form of `sparsify`, which has less to call and to save, and knows the model's
+    layers. Use it for tensors that are not a model's.
 
     During the ramp, every ``interval`` steps, it keeps the weights with the largest ``|x| / √step`` across
     all layers, which is the projection in the optimizer's own metric. The share kept falls as a cubic. Cut
@@ -62,8 +63,6 @@ class DensityBudget(Engine):
         0.2
     """
 
-    optimizer: ProxOptimizer
-
     def __init__(
         self,
         optimizer: ProxOptimizer,
@@ -79,77 +78,69 @@ class DensityBudget(Engine):
         given = dict(
             density=density, total_steps=total_steps, ramp=ramp, interval=interval, structure=structure
         )
-        settings = {name: rule(name, given[name]) for name, rule in _RULES.items()}
-        automatic = options.choice("none", "auto")("penalty", penalty) == "auto"
-        super().__init__(require_optimizer(optimizer), settings, _STRUCTURES[structure](), automatic)
-        groups = self.optimizer.param_groups
-        places = {
-            p: (number, place) for number, g in enumerate(groups) for place, p in enumerate(g["params"])
-        }
-        self._covered = {
-            places[param]: _role(param, groups[places[param][0]])
-            for param in _cover(groups, params, structure)
-        }
-        self._by_default = params is None
-        self._follow_parameters()
-        self._structure.check(list(self._members.values()), density)
-        self._inform_optimizer(self._ramps())
-        self._follow_steps()
+        settings = _settings(given)
+        automatic_penalty = options.choice("none", "auto")("penalty", penalty) == "auto"
+        self.optimizer = require_optimizer(optimizer)
+        self._attach(GroupCovering.of(self.optimizer, params, structure), settings, automatic_penalty)
+        self._pruner.structure.check(list(self._pruner.state.members.values()), density)
+        self._connect()
 
-    def _listed(self) -> dict[str, tuple[Tensor, layers.Role]]:
-        groups = self.optimizer.param_groups
-        return {
-            f"{g}.{place}": (groups[g]["params"][place], role) for (g, place), role in self._covered.items()
-        }
+    def _attach(self, covering: GroupCovering, settings: Settings, automatic_penalty: bool) -> None:
+        self._covering = covering
+        structure = _STRUCTURES[settings.structure]()
+        self._pruner = Pruner(
+            self.optimizer, covering, structure, settings, automatic_penalty=automatic_penalty
+        )
 
-    def _find(self) -> dict[str, tuple[Tensor, layers.Role]]:
-        """Those that are passed over are still listed, as saved budgets have a mask for each."""
-        units = self._settings["structure"] == "units" and self._by_default and len(self._covered) > 1
-        return {
-            key: (param, role)
-            for key, (param, role) in self._listed().items()
-            if role.form != "length" and not (units and (role.kind == "table" or role.last))
-        }
+    def _connect(self) -> None:
+        """Tell the optimizer what a pickle of it leaves out."""
+        pruner = self._pruner
+        pruner.inform_optimizer(pruner.ramps())
+        if pruner.automatic_penalty:
+            self.optimizer.register_step_pre_hook(lambda *_: pruner.before_step())
+
+    @property
+    def current_density(self) -> float:
+        """The share of the weights that the schedule allows now."""
+        return self._pruner.current_density
+
+    def step(self) -> None:
+        """Advance the schedule by one step."""
+        self._pruner.follow_parameters()
+        self._pruner.after_step()
+
+    def __repr__(self) -> str:
+        members = self._pruner.state.members.items()
+        return density_table(
+            {each.role.name or key: each for key, each in members if each.param.requires_grad}
+        )
+
+    # ---- checkpoints
+
+    def state_dict(self) -> dict[str, Any]:
+        """The schedule's position and the support, as plain data."""
+        pruner = self._pruner
+        pruner.follow_parameters()
+        members = pruner.state.members
+        cut = []
+        for key, (param, role) in self._covering.listed().items():
+            member = members.get(key) or MaskedParam.dense(param, role, group=0)
+            cut.append(shards.wrap(~member.keep, param))
+        settings = {name: getattr(pruner.settings, name) for name in _RULES}
+        state = {"format": FORMAT, "settings": settings, "steps": pruner.state.steps, "cut": cut}
+        if self._is_alone:  # a distributed checkpoint would take all ranks' masks for copies of one
+            state["cut"] = {f"rank {torch.distributed.get_rank()}": cut}
+        if pruner.automatic_penalty or any(member.joined != 0 for member in members.values()):
+            state["history"] = pruner.state.history()
+        return state
 
     @cached_property
     def _is_alone(self) -> bool:
         """Whether there are other ranks, and they train other parameters, as in a pipeline."""
-        params = [member.param for member in self._members.values()]
-        several = torch.distributed.is_available() and torch.distributed.is_initialized()
-        return several and not (any(map(shards.is_sharded, params)) or find_wrappers(params))
-
-    def step(self) -> None:
-        """Advance the schedule by one step."""
-        self._follow_parameters()
-        self._advance()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_cut" in state:  # a pickle of the first release
-            DensityBudget.__init__(self, state["optimizer"], **state["_settings"], params=state["_covered"])
-            self.load_state_dict(
-                dict(format=1, settings=state["_settings"], steps=state["_steps"], cut=state["_cut"])
-            )
-            return
-        vars(self).update(state)
-        self._follow_steps()
-
-    def _follow_steps(self) -> None:
-        if self._automatic:
-            self.optimizer.register_step_pre_hook(lambda *_: self._before_step())
-
-    def state_dict(self) -> dict[str, Any]:
-        """The schedule's position and the support, as plain data."""
-        self._follow_parameters()
-        cut = []
-        for key, (param, _) in self._listed().items():
-            everything = torch.ones_like(shards.local(param), dtype=torch.bool)
-            cut.append(shards.wrap(~(self._members[key].keep if key in self._members else everything), param))
-        state = {"format": FORMAT, "settings": dict(self._settings), "steps": self._steps, "cut": cut}
-        if self._is_alone:  # a distributed checkpoint would take all ranks' masks for copies of one
-            state["cut"] = {f"rank {torch.distributed.get_rank()}": cut}
-        if self._automatic or any(member.joined != 0 for member in self._members.values()):
-            state["history"] = self._history()
-        return state
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            return False
+        params = [member.param for member in self._pruner.state.members.values()]
+        return not any(map(shards.is_sharded, params)) and not find_wrappers(params, self.optimizer.model)
 
     def load_state_dict(self, state_dict: Mapping[str, Any]) -> None:
         """Continue from a checkpoint, or raise ``ValueError`` and stay unchanged."""
@@ -163,40 +154,59 @@ class DensityBudget(Engine):
                 f"the budget has format {state_dict['format']} and this release reads up to {FORMAT}; "
                 "upgrade torchprox"
             )
-        self._follow_parameters()
-        listed, cut = self._listed(), state_dict["cut"]
-        if isinstance(cut, Mapping):
+        pruner = self._pruner
+        pruner.follow_parameters()
+        listed = self._covering.listed()
+        cut = state_dict["cut"]
+        if isinstance(cut, Mapping):  # this rank's own
             cut = next(iter(cut.values()))
-        saved, own = [tuple(mask.shape) for mask in cut], [tuple(param.shape) for param, _ in listed.values()]
-        if saved != own:
-            raise ValueError(f"the budget was saved for shapes {saved} and this one covers {own}")
-        self._settings = {name: rule(name, state_dict["settings"][name]) for name, rule in _RULES.items()}
-        self._structure, self._steps = _STRUCTURES[self._settings["structure"]](), state_dict["steps"]
-        for key, mask in zip(listed, cut, strict=True):
-            if member := self._members.get(key):
-                member.load(~shards.part_of(mask, member.param))
-                member.joined = 0
+        saved_shapes = [tuple(mask.shape) for mask in cut]
+        own_shapes = [tuple(param.shape) for param, _ in listed.values()]
+        if saved_shapes != own_shapes:
+            raise ValueError(
+                f"the budget was saved for shapes {saved_shapes} and this one covers {own_shapes}"
+            )
+
+        pruner.settings = _settings(state_dict["settings"])
+        pruner.structure = _STRUCTURES[pruner.settings.structure]()
+        pruner.state.steps = state_dict["steps"]
+        masks = dict(zip(listed, cut, strict=True))
+        for key, member in pruner.state.members.items():
+            member.load(~shards.part_of(masks[key], member.param))
+            member.joined = 0
         if "history" in state_dict:
-            self._load_history(state_dict["history"])
-        self._inform_optimizer(self._ramps())
+            pruner.state.load_history(state_dict["history"])
+        pruner.inform_optimizer(pruner.ramps())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_cut" in state:  # a pickle of the first release
+            DensityBudget.__init__(self, state["optimizer"], **state["_settings"], params=state["_covered"])
+            self.load_state_dict(
+                dict(format=1, settings=state["_settings"], steps=state["_steps"], cut=state["_cut"])
+            )
+            return
+        if "_members" in state:
+            self._read_second_release(state)
+        else:
+            vars(self).update(state)
+        self._connect()
+
+    def _read_second_release(self, state: dict[str, Any]) -> None:
+        self.optimizer = state["optimizer"]
+        settings = _settings(state["_settings"])
+        spares_ends = state["_by_default"] and settings.structure == "units"
+        self._attach(
+            GroupCovering(self.optimizer, state["_covered"], spares_ends), settings, state["_automatic"]
+        )
+        self._pruner.state.steps = state["_steps"]
+        self._pruner.state.step_length = state["_pace"]
+        for key, member in self._pruner.state.members.items():
+            old = state["_members"][key]
+            member.load(old.keep)
+            member.joined = old.joined
+            member.idle = old.idle
+            member.mean_curvature = old.scale
 
 
-def _role(param: Tensor, group: Group) -> layers.Role:
-    role = layers.recall(param)
-    dim = group["prox"].dim if isinstance(group["prox"], GroupLasso | SparseGroupLasso) else 0
-    return role._replace(output_dim=dim % param.dim()) if dim else role
-
-
-def _cover(groups: list[Group], chosen: Iterable[Tensor] | None, structure: str) -> list[Tensor]:
-    owners = {param: group for group in groups for param in group["params"]}
-    if chosen is None:
-        trainable = [p for p in owners if p.requires_grad and p.dim() and p.numel()]
-        penalised = [p for p in trainable if owners[p]["prox"] is not None] or trainable
-        chosen = [p for p in penalised if p.dim() > 1] or penalised
-        matrices = [p for p in trainable if p.dim() > 1] or trainable
-        if structure == "units" and len(chosen) > 1 and chosen[-1] is matrices[-1]:
-            chosen.pop()  # the output layer, whose units are the classes
-    chosen = [chosen] if isinstance(chosen, Tensor) else list(chosen)
-    if not chosen or not all(isinstance(p, Tensor) and p in owners and p.dim() and p.numel() for p in chosen):
-        raise ValueError("params must be one or more of the optimizer's parameters, none empty or a scalar")
-    return chosen
+def _settings(given: Mapping[str, Any]) -> Settings:
+    return Settings(**{name: rule(name, given[name]) for name, rule in _RULES.items()})

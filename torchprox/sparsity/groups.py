@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
 from typing import Any
 
 from torch import nn
 
 from torchprox import layers
 from torchprox.prox.base import Hook
+from torchprox.sparsity.covering import Patterns, included
 
 
 def param_groups(
-    model: nn.Module, prox: Hook | None, *, exclude: str | Iterable[str] = (), **settings: Any
+    model: nn.Module, prox: Hook | None, *, exclude: Patterns = (), include: Patterns = (), **settings: Any
 ) -> list[dict[str, Any]]:
     """Two groups: the weights, with ``prox``, and the rest, with no prox and no weight decay.
 
@@ -25,6 +25,7 @@ def param_groups(
         model: The module to train.
         prox: The operator for the weights.
         exclude: Names of parameters or modules to leave unpenalised too, such as ``"head"`` or ``"*.embed"``.
+        include: Names of matrices to penalise although they were taken for a bias or a normalisation.
         **settings: More settings for the weights' group, such as ``weight_decay``.
 
     Examples:
@@ -34,10 +35,14 @@ def param_groups(
         >>> [len(group["params"]) for group in groups]
         [1, 3]
     """
-    roles, excluded = layers.remember(model), layers.matching(model, exclude)
-    weights = {
-        param: role for param, role in roles.items() if role.kind != "vector" and param not in excluded
-    }
+    roles = layers.roles(model)
+    layers.hand_over(roles)
+    excluded = layers.matching(model, exclude)
+    wanted = included(model, include)
+    weights = {}
+    for param, role in roles.items():
+        if param not in excluded and (role.kind != "vector" or param in wanted):
+            weights[param] = role
     indirect = [role.name for role in weights.values() if role.form in ("direction", "opaque")]
     if indirect and prox is not None:
         warnings.warn(

@@ -9,20 +9,25 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchprox.core.distributed import shards
-from torchprox.sparsity.selection.covered import Covered
+from torchprox.sparsity.pruner import State
+from torchprox.sparsity.schedule import Settings
+from torchprox.sparsity.selection.masked import MaskedParam
 
 FORMAT = 1
 SUPPORT = "sparsify_support"
 
 
 class Saved(NamedTuple):
-    settings: dict[str, Any]
+    """What an optimizer's state holds of a budget."""
+
+    settings: Settings
     steps: int
     history: str
     masks: dict[str, Tensor]
@@ -33,43 +38,54 @@ class Record:
     """One budget's keys in an optimizer."""
 
     def __init__(self, optimizer: torch.optim.Optimizer, name: str) -> None:
-        self.optimizer, self.name = optimizer, name
+        self.optimizer = optimizer
+        self.name = name
         self._stateless = f"{name}_supports"
 
-    def write(self, settings: dict[str, Any], steps: int, history: str, members: dict[str, Covered]) -> None:
-        group, stateless = self.optimizer.param_groups[0], {}
-        group[self.name] = json.dumps(
-            {"format": FORMAT, "settings": settings, "steps": steps, "history": history}
-        )
-        for key, member in members.items():
-            if state := self.optimizer.state.get(member.param):
-                state[SUPPORT] = member.distributed_keep
+    def write(self, settings: Settings, state: State) -> None:
+        saved_settings = asdict(settings)
+        if settings.first is None:
+            del saved_settings["first"]
+        header = {
+            "format": FORMAT,
+            "settings": saved_settings,
+            "steps": state.steps,
+            "history": state.history(),
+        }
+        group = self.optimizer.param_groups[0]
+        group[self.name] = json.dumps(header)
+
+        stateless = {}
+        for key, member in state.members.items():
+            param_state = self.optimizer.state.get(member.param)
+            if param_state:
+                param_state[SUPPORT] = member.distributed_keep
             else:
                 stateless[key] = member.distributed_keep
         group.pop(self._stateless, None)
         if stateless:
             group[self._stateless] = stateless
 
-    def check(self, state_dict: Any, members: dict[str, Covered]) -> None:
+    def check(self, state_dict: Any, members: dict[str, MaskedParam]) -> None:
         """Raise before anything is loaded, if `read` would."""
         if isinstance(state_dict, Mapping) and state_dict.get("param_groups"):
             self._header(state_dict["param_groups"][0], members)
 
-    def read(self, members: dict[str, Covered]) -> Saved | None:
+    def read(self, members: dict[str, MaskedParam]) -> Saved | None:
         group = self.optimizer.param_groups[0]
         header = self._header(group, members)
         if header is None:
             return None
+        stateless = group.get(self._stateless, {})
         masks = {}
         for key, member in members.items():
-            mask = self.optimizer.state.get(member.param, {}).get(
-                SUPPORT, group.get(self._stateless, {}).get(key)
-            )
+            param_state = self.optimizer.state.get(member.param) or {}
+            mask = param_state.get(SUPPORT, stateless.get(key))
             if mask is not None:
                 masks[key] = shards.part_of(mask, member.param)
-        return Saved(header["settings"], header["steps"], header["history"], masks)
+        return Saved(Settings(**header["settings"]), header["steps"], header["history"], masks)
 
-    def _header(self, group: Mapping[str, Any], members: dict[str, Covered]) -> dict[str, Any] | None:
+    def _header(self, group: Mapping[str, Any], members: dict[str, MaskedParam]) -> dict[str, Any] | None:
         if self.name not in group:
             return None
         header = json.loads(group[self.name])

@@ -3,10 +3,21 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
-PROJECTIONS, LONGEST_INTERVAL = 30, 50
-"""By default a ramp has at least this many projections, and at most this many steps between two."""
+from torchprox.core import options
+
+PROJECTIONS = 30
+"""By default a ramp has at least this many projections, which are choices of the weights to keep."""
+LONGEST_INTERVAL = 50
+"""By default there are at most this many steps between two projections."""
+RULES = {
+    "density": options.positive_fraction,
+    "total_steps": options.count,
+    "ramp": options.positive_fraction,
+    "interval": options.count,
+}
 
 
 class Ramp(NamedTuple):
@@ -18,23 +29,47 @@ class Ramp(NamedTuple):
     density: float
     first: float = 1.0
 
-    @classmethod
-    def over(cls, start: int, total_steps: int, ramp: float, interval: int | None, density: float) -> Ramp:
-        length = max(1, round(ramp * (total_steps - start)))
-        return cls(
-            start, start + length, interval or min(max(length // PROJECTIONS, 1), LONGEST_INTERVAL), density
-        )
-
     def share(self, step: int) -> float:
         progress = min(max(step - self.start, 0) / (self.end - self.start), 1.0)
         return self.density + (self.first - self.density) * (1 - progress) ** 3
 
     def projects(self, step: int) -> bool:
-        return step == self.end or (self.start < step < self.end and (step - self.start) % self.interval == 0)
+        """Whether the weights to keep are chosen anew after this step."""
+        if self.start < step < self.end:
+            return (step - self.start) % self.interval == 0
+        return step == self.end
 
     def penalises(self, step: int) -> bool:
         """The penalty ends one step early, so that the last projection ranks even the weights it zeroed."""
         return step < self.end
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a budget was asked for. `sparsify` describes the fields that it shares with its arguments.
+
+    Attributes:
+        hold_only: Whether no density was given, so that the present zeros are only kept.
+        first: The share at which the ramp starts, if it follows on from an earlier one.
+    """
+
+    density: float
+    total_steps: int
+    ramp: float
+    interval: int | None
+    start: int = 0
+    keep_zeros: bool = False
+    structure: str = "weights"
+    hold_only: bool = False
+    first: float | None = None
+
+    def ramp_from(self, joined: int = 0) -> Ramp:
+        """The ramp of weights that began to train at this step."""
+        start = max(joined, self.start)
+        length = max(1, round(self.ramp * (self.total_steps - start)))
+        interval = self.interval or min(max(length // PROJECTIONS, 1), LONGEST_INTERVAL)
+        first = 1.0 if self.first is None or joined else self.first
+        return Ramp(start, start + length, interval, self.density, first)
 
 
 def whole_count(share: float, entries: float) -> int:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -11,8 +10,9 @@ from torch import nn
 from torchprox import layers
 from torchprox.core import options
 from torchprox.core.hosts.frameworks import unwrapped
-from torchprox.sparsity.attached import Budget
-from torchprox.sparsity.engine import RULES
+from torchprox.sparsity.attached import AttachedBudget
+from torchprox.sparsity.covering import ModelCovering, Patterns
+from torchprox.sparsity.schedule import RULES, Settings
 from torchprox.sparsity.selection.structures import Pattern, Structure
 from torchprox.sparsity.units.structure import Units
 
@@ -27,12 +27,13 @@ def sparsify(
     start: int = 0,
     ramp: float = 0.7,
     interval: int | None = None,
-    exclude: str | Iterable[str] = (),
+    exclude: Patterns = (),
+    include: Patterns = (),
     uniform: bool = False,
     keep_zeros: bool = False,
     example: Any = None,
     cost: str = "weights",
-) -> Budget:
+) -> AttachedBudget:
     """Make ``optimizer`` train ``model`` to a density. There is nothing else to call or to save.
 
     After each real step of the optimizer, a penalty pulls the weights towards zero, and those outside the
@@ -42,7 +43,7 @@ def sparsify(
 
     It covers the weights that the optimizer trains in linear, convolution, attention and recurrent layers and
     in stacked experts. It spares embeddings, a language model's output layer, position tables, class tokens,
-    normalisation and biases.
+    normalisation and biases. Printing the budget shows what was spared, and why.
 
     Args:
         model: The module that is trained.
@@ -56,6 +57,7 @@ def sparsify(
         ramp: The share of the steps after ``start`` that the ramp takes.
         interval: The steps between two choices of the support. By default 50, or fewer in a short run.
         exclude: Names or patterns of modules and parameters to spare, such as ``"head"`` or ``"*.q_proj"``.
+        include: Names or patterns of matrices to cover although they would be spared. ``exclude`` wins.
         uniform: Give each layer the same density, in place of one budget across layers.
         keep_zeros: Weights that are zero now, or are cut later, stay zero. With no density, that is all.
         example: One batch: a tensor, a tuple of arguments or a dict of keywords. ``"units"`` needs it to find
@@ -86,14 +88,12 @@ def sparsify(
     options.choice("weights", "flops")("cost", cost)
     if cost != "weights" and structure != "units":
         raise ValueError(f"cost={cost!r} needs structure='units': scattered zeros save no arithmetic")
-    spared = layers.matching(model, exclude)
-    excluded = {layers.bare_name(name) for name, param in model.named_parameters() if param in spared}
 
     chosen: Structure
-    if pattern := Pattern.parse(str(structure)):
-        if density not in (None, pattern.n / pattern.m):
-            raise ValueError(f"structure={structure!r} sets the density; leave out density={density!r}")
-        chosen, density = pattern, pattern.n / pattern.m
+    pattern = Pattern.parse(str(structure))
+    if pattern is not None:
+        chosen = pattern
+        density = pattern.density_for(density)
     elif structure == "weights":
         chosen = Structure(uniform)
     elif structure == "units":
@@ -102,29 +102,30 @@ def sparsify(
                 "structure='units' needs example=, one batch, to find which units belong together"
             )
         owned = {param for group in inner.param_groups for param in group["params"]}
-        chosen = Units(model, example, cost, uniform, owned - spared)
+        chosen = Units(model, example, cost, uniform, owned - layers.matching(model, exclude))
     else:
         raise ValueError(
             f"structure must be 'weights', 'units' or a pattern such as '2:4', got {structure!r}"
         )
 
-    hold_only = density is None
-    if hold_only and not keep_zeros:
-        raise ValueError("sparsify needs a density, a pattern such as structure='2:4', or keep_zeros=True")
-    if not hold_only and total_steps is None:
-        raise ValueError("sparsify needs total_steps, the number of optimizer steps in the whole run")
-    settings = {
-        "density": 1.0 if hold_only else RULES["density"]("density", density),
-        "total_steps": 1 if hold_only else RULES["total_steps"]("total_steps", total_steps),
-        "ramp": RULES["ramp"]("ramp", ramp),
-        "interval": options.optional(RULES["interval"])("interval", interval),
-        "start": 0 if hold_only else options.integer(0)("start", start),
-        "keep_zeros": options.flag("keep_zeros", keep_zeros),
-        "structure": structure,
-        "hold_only": hold_only,
-    }
-    if settings["start"] >= settings["total_steps"]:
-        raise ValueError(
-            f"start={start} leaves no steps for the ramp; it must be below total_steps={total_steps}"
-        )
-    return Budget(model, inner, settings, chosen, excluded)
+    ramp = RULES["ramp"]("ramp", ramp)
+    interval = options.optional(RULES["interval"])("interval", interval)
+    options.flag("keep_zeros", keep_zeros)
+    if density is None:
+        if not keep_zeros:
+            raise ValueError(
+                "sparsify needs a density, a pattern such as structure='2:4', or keep_zeros=True"
+            )
+        settings = Settings(1.0, 1, ramp, interval, keep_zeros=True, structure=structure, hold_only=True)
+    else:
+        if total_steps is None:
+            raise ValueError("sparsify needs total_steps, the number of optimizer steps in the whole run")
+        density = RULES["density"]("density", density)
+        steps = RULES["total_steps"]("total_steps", total_steps)
+        start = options.integer(0)("start", start)
+        if start >= steps:
+            raise ValueError(
+                f"start={start} leaves no steps for the ramp; it must be below total_steps={steps}"
+            )
+        settings = Settings(density, steps, ramp, interval, start, keep_zeros, structure)
+    return AttachedBudget(inner, ModelCovering(model, chosen, include, exclude), chosen, settings)

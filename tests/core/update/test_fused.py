@@ -1,5 +1,7 @@
 """The fused path with the real compiler. The contract suite covers its logic for every method."""
 
+import warnings
+
 import pytest
 import torch
 from torch import nn
@@ -15,6 +17,10 @@ from torchprox.core.update import compiled, fused
 def fresh(monkeypatch):
     monkeypatch.setattr(fused, "_kernels", {})
     monkeypatch.setattr(fused, "_warned", False)
+
+
+def traced_only(function, like):
+    return torch.compile(function, fullgraph=True, dynamic=False, backend="eager")
 
 
 def scheduled(name, model, **options):
@@ -45,7 +51,7 @@ def test_every_method_traces_on_a_model_that_takes_several_calls(method, monkeyp
         return nn.Sequential(nn.Linear(5, 1), nn.Linear(1, 4), nn.Linear(4, 4), nn.Linear(4, 3))
 
     monkeypatch.setattr(fused, "WIDTH", 2)
-    monkeypatch.setattr(compiled, "generate_code", lambda graph, inputs: graph)
+    monkeypatch.setattr(compiled, "compile_kernel", traced_only)
     assert_near(scheduled(method.name, model, fused=True), scheduled(method.name, model), 1e-9)
     assert fused._kernels
 
@@ -95,20 +101,13 @@ def test_compiled_code_takes_only_memory_that_it_can_walk(monkeypatch):
     shape, loss = AWKWARD["channels last"]
     mixed = descend(shape, loss, fused=True, relayout=torch.Tensor.contiguous)
     assert_near(mixed, descend(shape, loss, fused=False), 1e-14)
-    (kernel,) = fused._kernels.values()
+
+    for mode in (torch.autocast("cpu"), FlopCounterMode(display=False)):
+        with mode, warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            assert_near(descend(shape, loss, fused=True), mixed, 1e-14)
 
     x = torch.ones(2, 9, dtype=torch.float64)
-    assert kernel.takes([[x], [x.clone()]])
-    for wrong in (x[:1].clone(), x.float(), x.to("meta"), x[:1].expand(2, 9)):
-        assert not kernel.takes([[x], [wrong]])
-
-    # Modes that would fail torch.compile's guards need no new kernel.
-    graphs = torch._dynamo.utils.counters["stats"]["unique_graphs"]
-    for mode in (torch.autocast("cpu"), FlopCounterMode(display=False)):
-        with mode:
-            assert_near(descend(shape, loss, fused=True), mixed, 1e-14)
-    assert torch._dynamo.utils.counters["stats"]["unique_graphs"] == graphs
-
     optimizer = torchprox.ProxSGD([x.requires_grad_()], 0.25, prox=torchprox.prox.L1(1.0), fused=True)
     x.grad, graph = torch.ones_like(x), x.square().sum()
     torch.compile(lambda: optimizer.step(), backend="eager")()
@@ -117,32 +116,35 @@ def test_compiled_code_takes_only_memory_that_it_can_walk(monkeypatch):
         graph.backward()
 
 
-def test_code_that_minds_shapes_is_not_used(monkeypatch):
-    def flat_only(graph, inputs):
-        return lambda *given: graph(*given) if all(torch.as_tensor(x).dim() < 2 for x in given) else ()
-
-    monkeypatch.setattr(compiled, "generate_code", flat_only)
+def test_code_that_does_not_reproduce_the_update_is_not_used(monkeypatch):
+    monkeypatch.setattr(compiled, "compile_kernel", lambda function, like: lambda *tensors: None)
     with pytest.warns(UserWarning, match="does not reproduce"):
         found = Loop(BY_NAME["ProxSGD"], fused=True).run().weights()
     assert_identical(found, Loop(BY_NAME["ProxSGD"]).run().weights())
 
 
-def test_with_compilation_switched_off_it_warns_and_takes_the_default_path():
-    with torch.compiler.set_stance("force_eager"), pytest.warns(UserWarning, match="default path is used"):
-        found = Loop(BY_NAME["ProxSGD"], fused=True).run().weights()
-    assert_identical(found, Loop(BY_NAME["ProxSGD"]).run().weights())
+def test_a_recompilation_that_fails_comes_before_any_write(monkeypatch):
+    monkeypatch.setattr(compiled, "compile_kernel", traced_only)
+    loop, threads = Loop(BY_NAME["ProxSGD"], fused=True).run(3), torch.get_num_threads()
+    try:
+        torch.set_num_threads(threads + 1)  # which fails a guard
+        with torch.compiler.set_stance("fail_on_recompile"), pytest.warns(UserWarning, match="default path"):
+            loop.run(3)
+    finally:
+        torch.set_num_threads(threads)
+    assert_near(loop.weights(), Loop(BY_NAME["ProxSGD"]).run(6).weights(), 1e-14)
 
 
 def test_an_interrupted_compilation_changes_nothing(monkeypatch):
-    def compile_watched(function, watch):
+    def compile_kernel(function, like):
         if fused._kernels:
             raise KeyboardInterrupt
-        return watch(function)
+        return function
 
     def groups(model):
         return [{"params": model[0].parameters()}, {"params": model[2].parameters(), "prox": None}]
 
-    monkeypatch.setattr(compiled, "compile_watched", compile_watched)
+    monkeypatch.setattr(compiled, "compile_kernel", compile_kernel)
     loop = Loop(BY_NAME["ProxSGD"], params=groups, fused=True)
     before = everything(loop)
     with pytest.raises(KeyboardInterrupt):

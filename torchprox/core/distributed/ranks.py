@@ -17,20 +17,27 @@ from torchprox.core.hosts.internals import is_fsdp_root
 
 
 def _fsdp_class(name: str = "FSDPModule") -> Any:
+    """The class, or an empty tuple, which matches nothing, if FSDP has not been imported."""
     return getattr(sys.modules.get("torch.distributed.fsdp"), name, ())
 
 
-def find_wrappers(params: list[Tensor]) -> list[nn.Module]:
+def _wrapper_classes() -> tuple[Any, ...]:
+    return DistributedDataParallel, _fsdp_class(), _fsdp_class("FullyShardedDataParallel")
+
+
+def find_wrappers(params: list[Tensor], model: nn.Module | None = None) -> list[nn.Module]:
     """The live DDP and FSDP2 modules that hold any of these parameters.
 
-    A parameter has no link to its wrapper, so this searches the heap: once, and only in a distributed run.
+    A parameter has no link to its wrapper. So unless ``model`` is or contains one, this searches the heap.
     """
     if not (dist.is_available() and dist.is_initialized()):
         return []
-    kinds, wanted = (
-        (DistributedDataParallel, _fsdp_class(), _fsdp_class("FullyShardedDataParallel")),
-        set(params),
-    )
+    kinds = _wrapper_classes()
+    if model is not None:
+        given = [module for module in model.modules() if isinstance(module, kinds)]
+        if given:
+            return given
+    wanted = set(params)
 
     def search() -> list[nn.Module]:
         gc.collect()
@@ -108,6 +115,7 @@ class Ranks:
         return result
 
     def any(self, value: bool) -> bool:
+        """Whether ``value`` is true on any rank."""
         return self.sum(value)[0] > 0 if self.groups else value
 
     def synchronise_gradients(self, enabled: bool) -> None:

@@ -30,7 +30,7 @@ def local(tensor: Any) -> Tensor:
 
 
 def _distributed(part: Tensor, param: Any) -> Any:
-    """On the mesh's device, where collectives can reach it."""
+    """This rank's ``part`` as a ``DTensor`` on the mesh's device, where collectives can reach it."""
     return type(param).from_local(
         part, param.device_mesh, param.placements, shape=param.shape, stride=param.stride()
     )
@@ -70,9 +70,12 @@ def scatter(full: Tensor, param: Any) -> Tensor:
 
 def part_of(given: Any, param: Any) -> Tensor:
     """This rank's share of a gradient or a loaded tensor, however the ranks split or sum that."""
-    if not (is_sharded(given) and layout(param) and given.device_mesh == param.device_mesh):
+    on_one_mesh = is_sharded(given) and is_sharded(param) and given.device_mesh == param.device_mesh
+    if not on_one_mesh:
         return scatter(whole(given), param)
-    return local(given if given.placements == param.placements else given.redistribute(*layout(param)))
+    if given.placements != param.placements:
+        given = given.redistribute(param.device_mesh, param.placements)
+    return local(given)
 
 
 def layout(param: Any) -> Any:
@@ -82,17 +85,15 @@ def layout(param: Any) -> Any:
 
 def _groups(param: Any) -> list[Any]:
     """The process groups over which the parameter's entries are divided."""
-    placements = param.placements if is_sharded(param) else ()
-    return [
-        param.device_mesh.get_group(dim) for dim, each in enumerate(placements) if not each.is_replicate()
-    ]
+    if not is_sharded(param):
+        return []
+    divided = [dim for dim, placement in enumerate(param.placements) if not placement.is_replicate()]
+    return [param.device_mesh.get_group(dim) for dim in divided]
 
 
 def _summed(value: Tensor, param: Any) -> Tensor:
     for group in _groups(param):
-        value = value.to(
-            param.device_mesh.device_type
-        )  # offloaded shards are on the CPU, and the group is not
+        value = value.to(param.device_mesh.device_type)  # offloaded shards are on the CPU; the group is not
         torch.distributed.all_reduce(value, group=group)
     return value
 
@@ -102,16 +103,19 @@ def total(partials: list[Tensor], params: list[Any]) -> Tensor:
     layouts: dict[Any, tuple[Tensor, list[Tensor]]] = {}
     device = partials[0].device
     for partial, param in zip(partials, params, strict=True):
-        layouts.setdefault(layout(param), (param, []))[1].append(partial.to(device))
+        _, members = layouts.setdefault(layout(param), (param, []))
+        members.append(partial.to(device))
     sums = [_summed(torch.stack(members).sum(0), param).to(device) for param, members in layouts.values()]
     return sum(sums[1:], sums[0])
 
 
 def running_total(count: int, param: Any) -> tuple[int, int]:
     """The sum of a count over the shards before this rank's, and over all."""
-    place, size = 0, 1
+    place = 0
+    size = 1
     for group in _groups(param):
-        place, size = place * group.size() + group.rank(), size * group.size()
+        place = place * group.size() + group.rank()
+        size *= group.size()
     counts = torch.zeros(size, dtype=torch.int64, device="cpu")
     counts[place] = count
     counts = _summed(counts, param)
@@ -125,7 +129,8 @@ def _indices(param: Any, dim: int) -> Tensor:
         return indices
     from torch.distributed.tensor import DTensor, Replicate
 
-    mesh, shape = param.device_mesh, [size if d == dim else 1 for d, size in enumerate(param.shape)]
+    mesh = param.device_mesh
+    shape = [size if d == dim else 1 for d, size in enumerate(param.shape)]
     placements = [p if getattr(p, "dim", None) == dim else Replicate() for p in param.placements]
     whole = DTensor.from_local(indices.view(shape), mesh, [Replicate()] * mesh.ndim)
     return whole.redistribute(mesh, placements).to_local().flatten().cpu()
@@ -141,10 +146,12 @@ def along(own: Tensor, param: Tensor, dim: int) -> Tensor:
 
 def spread(values: Tensor, param: Tensor, dim: int) -> Tensor:
     """One value for each index along ``dim`` of the whole, shaped to broadcast over this rank's part."""
-    own = (values[_indices(param, dim)] if is_sharded(param) else values).to(local(param).device)
+    own = values[_indices(param, dim)] if is_sharded(param) else values
+    own = own.to(local(param).device)
     return own.view([len(own) if d == dim else 1 for d in range(param.dim())])
 
 
 def splits_evenly(param: Tensor, dim: int, length: int) -> bool:
     """Whether every rank holds whole blocks of this length along ``dim``."""
-    return not running_total(local(param).shape[dim] % length, param)[1]
+    _, left_over = running_total(local(param).shape[dim] % length, param)
+    return left_over == 0

@@ -20,16 +20,12 @@ class SavedBuffers:
         self._values: list[Tensor] = []
 
     def add(self, modules: Iterable[nn.Module], loose: Iterable[Tensor] = ()) -> None:
-        new = {module: dict(buffer_slots(module)) for module in modules}
-        self.slots.update(new)
-        found = [
-            *loose,
-            *(buffer for slots in new.values() for buffer in slots.values() if buffer is not None),
-        ]
-        # Expanded and inference tensors cannot change in place, so they need no copy.
-        found = [
-            b for b in found if not b.is_inference() and (b.layout != torch.strided or 0 not in b.stride())
-        ]
+        """Save these modules' buffers, and some ``loose`` tensors that stand in for buffers."""
+        found = list(loose)
+        for module in modules:
+            self.slots[module] = dict(buffer_slots(module))
+            found += [buffer for buffer in self.slots[module].values() if buffer is not None]
+        found = [buffer for buffer in found if _can_change(buffer)]
         self._buffers += found
         self._values += vectors.clone(found)
 
@@ -40,3 +36,10 @@ class SavedBuffers:
             if buffer.shape != value.shape:  # quantisation observers size themselves on first use
                 buffer.resize_(value.shape)
         vectors.copy_(self._buffers, self._values)
+
+
+def _can_change(buffer: Tensor) -> bool:
+    """Inference tensors and expanded ones cannot be written in place, so they need no copy."""
+    if buffer.is_inference():
+        return False
+    return buffer.layout != torch.strided or 0 not in buffer.stride()

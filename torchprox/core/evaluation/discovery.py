@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -12,47 +12,33 @@ from torch import Tensor, nn
 
 from torchprox.core.distributed.ranks import find_wrappers
 from torchprox.core.evaluation.evaluator import Evaluator
-from torchprox.core.evaluation.modules import PATIENCE, watching
+from torchprox.core.evaluation.modules import watching
 from torchprox.core.hosts.internals import buffer_slots
 
 
 @contextmanager
 def discovering(evaluator: Evaluator, model: nn.Module | None, owned: list[Tensor]) -> Iterator[None]:
-    """Note the modules and distributed wrappers that run within the block, and save their buffers in time."""
-    modules, mine = evaluator.modules, set(owned)
-    roots: dict[nn.Module, list[nn.Module]] = {}
-    on_leaving: dict[nn.Module, dict[str, Any]] = {}
+    """Note the modules and distributed wrappers that run within the block, and save their buffers in time.
 
-    def enter(module: nn.Module) -> None:
-        if new := modules.add(module):
-            roots[module] = list(filter(buffer_slots, new))
-            with torch.no_grad():
-                evaluator.save_buffers(roots[module])
-            modules.others = [
-                p for p in modules.parameters() if p.is_leaf and p.requires_grad and p not in mine
-            ]
-            evaluator.set_others_aside()
-
-    def leave(root: nn.Module) -> None:
-        on_leaving.update((module, dict(buffer_slots(module))) for module in roots.pop(root, ()))
-
-    def find_lent_buffers() -> None:
-        """A buffer that was exchanged after its module had returned was only lent to it."""
-        while on_leaving and evaluator.buffers is not None:
-            module, slots = on_leaving.popitem()
-            for name, buffer in slots.items():
-                if buffer is not None and buffer_slots(module).get(name) is not buffer:
-                    modules.lent.append(buffer)
-                    evaluator.buffers.slots[module][name] = buffer_slots(module).get(name)
-
+    Args:
+        model: The module that the user named. If it is ``None``, every forward pass is watched.
+        owned: All of the optimizer's parameters.
+    """
+    modules = evaluator.modules
+    discovery = _Discovery(evaluator, owned)
     modules.ranks.add_params(evaluator.params)
-    for module in [*(find_wrappers(owned) if modules.steps_to_watch == PATIENCE else ()), model]:
-        if module is not None:
-            enter(module)
-    watch = model is None and evaluator.closure is not None
-    evaluator.after_closure = find_lent_buffers
-    context: AbstractContextManager[list[nn.Module]] = watching(enter, leave) if watch else nullcontext([])
-    with context as compiled:
+    if not modules.wrappers_found:
+        for wrapper in find_wrappers(owned, model):
+            discovery.enter(wrapper)
+    if model is not None:
+        discovery.enter(model)
+
+    if model is not None or evaluator.closure is None:
+        yield
+        modules.end_watched_step(unseen=[])
+        return
+    evaluator.after_closure = discovery.find_substitutes
+    with watching(discovery.enter, discovery.leave) as compiled:
         yield
     if evaluator.any_extra and any(module not in modules.all for module in compiled):
         warnings.warn(
@@ -61,8 +47,56 @@ def discovering(evaluator: Evaluator, model: nn.Module | None, owned: list[Tenso
             stacklevel=2,
         )
     for module in compiled:
-        enter(module)
-    seen, roster = modules.parameters(), evaluator.roster
-    used = [got or state["used"] for got, state in zip(evaluator.received, roster.states, strict=True)]
-    modules.unseen = [i for i, param in enumerate(roster.params) if watch and not (used[i] or param in seen)]
-    modules.steps_to_watch = max(modules.steps_to_watch - 1, 0) if modules.unseen else 0
+        discovery.enter(module)
+    modules.end_watched_step(discovery.unseen())
+
+
+class _Discovery:
+    """The hooks of one watched step."""
+
+    def __init__(self, evaluator: Evaluator, owned: list[Tensor]) -> None:
+        self._evaluator = evaluator
+        self._modules = evaluator.modules
+        self._owned = set(owned)
+        self._with_buffers: dict[nn.Module, list[nn.Module]] = {}
+        """For each new module that is still running, those of its descendants that have buffers."""
+        self._buffers_on_leaving: dict[nn.Module, dict[str, Any]] = {}
+
+    def enter(self, root: nn.Module) -> None:
+        new = self._modules.add(root)
+        if not new:
+            return
+        self._with_buffers[root] = [module for module in new if buffer_slots(module)]
+        with torch.no_grad():
+            self._evaluator.save_buffers(self._with_buffers[root])
+        trained = [param for param in self._modules.parameters() if param.is_leaf and param.requires_grad]
+        self._modules.others = [param for param in trained if param not in self._owned]
+        self._evaluator.set_others_aside()
+
+    def leave(self, root: nn.Module) -> None:
+        for module in self._with_buffers.pop(root, ()):
+            self._buffers_on_leaving[module] = dict(buffer_slots(module))
+
+    def find_substitutes(self) -> None:
+        """A buffer that was exchanged after its module had returned only stood in for the module's own."""
+        saved = self._evaluator.buffers
+        if saved is None:
+            return
+        while self._buffers_on_leaving:
+            module, during_call = self._buffers_on_leaving.popitem()
+            for name, buffer in during_call.items():
+                own = buffer_slots(module).get(name)
+                if buffer is not None and buffer is not own:
+                    self._modules.substitutes.append(buffer)
+                    saved.slots[module][name] = own
+
+    def unseen(self) -> list[int]:
+        """The places of the parameters that have never had a gradient, and that no known module owns."""
+        evaluator = self._evaluator
+        seen = self._modules.parameters()
+        places = []
+        for place, param in enumerate(evaluator.params):
+            used = evaluator.received[place] or evaluator.trainable.states[place]["used"]
+            if not used and param not in seen:
+                places.append(place)
+        return places

@@ -13,11 +13,9 @@ import torch
 @functools.cache
 def _accelerator() -> Any:
     """The device module of this machine's accelerator, if it has one."""
-    return (
-        torch.get_device_module(torch.accelerator.current_accelerator())
-        if torch.accelerator.is_available()
-        else None
-    )
+    if not torch.accelerator.is_available():
+        return None
+    return torch.get_device_module(torch.accelerator.current_accelerator())
 
 
 class RandomState:

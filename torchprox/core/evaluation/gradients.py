@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -13,10 +12,8 @@ from torchprox.core.distributed import shards
 from torchprox.core.distributed.ranks import Ranks
 from torchprox.core.evaluation.loss_scale import LossScale, Overflow
 from torchprox.core.hosts.internals import own_their_memory, version
-from torchprox.core.roster import Roster
+from torchprox.core.trainable import TrainableParams
 from torchprox.core.vectors import Vector
-
-GRAD = attrgetter("grad")
 
 
 class StartAgain(Exception):
@@ -39,12 +36,19 @@ class GradientReader:
 
     loss: Any = None
     loss_value: float | None = None
-    copies = reads_loss = overflowed = False
+    reads_loss = False
+    copies = False
+    overflowed = False
 
-    def __init__(self, roster: Roster, ranks: Ranks, scale: LossScale | None, check_finite: bool) -> None:
-        self.roster, self.params, self.ranks, self.scale = roster, roster.params, ranks, scale
+    def __init__(
+        self, trainable: TrainableParams, ranks: Ranks, scale: LossScale | None, check_finite: bool
+    ) -> None:
+        self.trainable = trainable
+        self.params = trainable.params
+        self.ranks = ranks
+        self.scale = scale
         self.check_finite = check_finite or scale is not None
-        self.received = [False] * len(roster.params)
+        self.received = [False] * len(trainable.params)
         self._unchecked: Vector = []
         self._borrowed: Vector = []
         self._versions: list[int] = []
@@ -53,18 +57,20 @@ class GradientReader:
         """Raise, on all ranks together, if a gradient read since the last check is not finite."""
         if list(map(version, self._borrowed)) != self._versions:
             raise GradientsOverwritten
-        unchecked, self._unchecked = self._unchecked, []
+        unchecked = self._unchecked
+        self._unchecked = []
         if not self.check_finite:
             return
         finite, self.loss_value = vectors.finite_with(unchecked, self.loss if self.reads_loss else None)
-        if self.ranks.any(not finite) if self.ranks.groups else not finite:
-            if self.scale is not None:
-                self.overflowed = True
-                raise Overflow("a gradient overflowed at the current loss scale")
-            raise FloatingPointError(
-                "a gradient is NaN or infinite; the step was not taken and nothing has changed. "
-                "Check the batch, or lower lr or set max_grad_norm if training is diverging."
-            )
+        if not self.ranks.any(not finite):
+            return
+        if self.scale is not None:
+            self.overflowed = True
+            raise Overflow("a gradient overflowed at the current loss scale")
+        raise FloatingPointError(
+            "a gradient is NaN or infinite; the step was not taken and nothing has changed. "
+            "Check the batch, or lower lr or set max_grad_norm if training is diverging."
+        )
 
     def clear(self) -> None:
         for param in self.params:
@@ -73,22 +79,41 @@ class GradientReader:
     def read(self, *, last: bool, keep: bool = False) -> tuple[Vector, bool]:
         """Dense, unscaled gradients in the working precision, and whether there was any. A missing one is 0.
 
-        Unless this is the last evaluation, a gradient is copied if a later backward might overwrite it.
-        One that seems safe is only borrowed, and `check` makes sure that it was. To ``keep`` is to copy.
+        Args:
+            last: Whether no evaluation follows in this step, so that nothing can overwrite them.
+            keep: Whether they must outlive the step, so that they are always copied.
         """
-        grads: list[Any] = list(map(GRAD, self.params))
-        safe = [last] * len(grads) if last or keep or self.copies else own_their_memory(grads)
-        present, to_copy = [], []
-        for place, (grad, dtype) in enumerate(zip(grads, self.roster.dtypes, strict=True)):
-            if grad is None:
-                continue
-            present.append(place)
+        grads: list[Any] = [param.grad for param in self.params]
+        present = [place for place, grad in enumerate(grads) if grad is not None]
+        self._secure(grads, present, last=last, keep=keep)
+        if self.scale is not None and present:
+            vectors.put(grads, present, self.scale.remove(vectors.pick(grads, present)))
+        for place in present:
             self.received[place] = True
+            self._unchecked.append(grads[place])
+        if len(present) < len(grads):
+            missing = [place for place, grad in enumerate(grads) if grad is None]
+            vectors.put(grads, missing, vectors.zeroed(self._empty(missing), writable=keep))
+        return grads, bool(present)
+
+    def _secure(self, grads: Vector, present: list[int], *, last: bool, keep: bool) -> None:
+        """Replace each gradient by a copy, if it has the wrong form or a later backward might overwrite it.
+
+        One that seems safe is only borrowed, and `check` makes sure that it was.
+        """
+        if last:
+            safe = [True] * len(grads)
+        elif keep or self.copies:
+            safe = [False] * len(grads)
+        else:
+            safe = own_their_memory(grads)
+        to_copy = []
+        for place in present:
+            grad = grads[place]
             if type(grad) is not Tensor or grad.layout is not torch.strided:
-                grad = grads[place] = shards.part_of(
-                    grad if shards.is_sharded(grad) else grad.to_dense(), self.params[place]
-                )
-            if not safe[place] or grad.dtype is not dtype or grad.is_conj():
+                dense = grad if shards.is_sharded(grad) else grad.to_dense()
+                grad = grads[place] = shards.part_of(dense, self.params[place])
+            if not safe[place] or grad.dtype is not self.trainable.dtypes[place] or grad.is_conj():
                 to_copy.append(place)
             elif not last:
                 self._borrowed.append(grad)
@@ -97,13 +122,7 @@ class GradientReader:
             copies = self._empty(to_copy)
             vectors.copy_(copies, vectors.pick(grads, to_copy))
             vectors.put(grads, to_copy, copies)
-        if self.scale is not None and present:
-            vectors.put(grads, present, self.scale.remove(vectors.pick(grads, present)))
-        self._unchecked += map(grads.__getitem__, present)
-        if len(present) < len(grads):
-            missing = [place for place, grad in enumerate(grads) if grad is None]
-            vectors.put(grads, missing, vectors.zeroed(self._empty(missing), writable=keep))
-        return grads, bool(present)
 
     def _empty(self, places: list[int]) -> Vector:
-        return [torch.empty_like(shards.local(self.params[i]), dtype=self.roster.dtypes[i]) for i in places]
+        dtypes = self.trainable.dtypes
+        return [torch.empty_like(shards.local(self.params[place]), dtype=dtypes[place]) for place in places]

@@ -17,7 +17,8 @@ class LossScale:
     """One scale for all the evaluations of a step, and the report to the scaler afterwards."""
 
     def __init__(self, scaler: torch.amp.GradScaler, optimizer: torch.optim.Optimizer) -> None:
-        self._scaler, self._key = scaler, id(optimizer)
+        self._scaler = scaler
+        self._key = id(optimizer)
         record = scaler_records(scaler).get(self._key)
         self._unscaled = record is not None and record["stage"].name == "UNSCALED"
 
@@ -25,8 +26,10 @@ class LossScale:
         return self._scaler.scale(loss)
 
     def remove(self, grads: Vector) -> Vector:
-        """``scaler.unscale_`` may have done so already, and has then also made its own record."""
-        return grads if self._unscaled else vectors.times(grads, self._tensor().reshape(()).reciprocal())
+        """The gradients without the scale. The user's ``scaler.unscale_`` may have removed it already."""
+        if self._unscaled:
+            return grads
+        return vectors.times(grads, self._tensor().reshape(()).reciprocal())
 
     def _tensor(self) -> torch.Tensor:
         if (scale := scale_tensor(self._scaler)) is None:

@@ -12,7 +12,7 @@ from torchprox.core.vectors import Vector
 
 
 class Swap:
-    """Lends the parameters other values until `restore`.
+    """Gives the parameters other values until `restore`.
 
     A parameter that owns its memory is pointed at the other tensor, which moves no data. Any other is
     overwritten in place, so that whatever shares its memory sees the new values too.
@@ -24,7 +24,8 @@ class Swap:
         self._pointed: list[tuple[Tensor, Tensor]] = []
 
     def move(self, params: Vector, point: Vector) -> None:
-        weights, values = [], []
+        weights = []
+        values = []
         for param, value, owned in zip(params, point, own_their_memory(params), strict=True):
             if owned and value.dtype is param.dtype and value.stride() == param.stride():
                 self._pointed.append((param, param.data))
@@ -43,5 +44,6 @@ class Swap:
             param.data = own
         if self._copied:
             vectors.copy_(*self._copied)
-        self._pointed, self._copied = [], None
+        self._pointed = []
+        self._copied = None
         torch.clear_autocast_cache()

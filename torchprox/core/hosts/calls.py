@@ -27,9 +27,9 @@ ProxAdamW and ProxSGD need no closure."""
 
 
 def with_hooks_if_any(step: Callable[..., Any]) -> Callable[..., Any]:
-    """torch's wrapper for hooks and the profiler, which is much of a small step, entered only for them.
+    """Wrap ``step`` as torch does for hooks and the profiler, but skip the wrapper when there are none.
 
-    A step reads values and may be undone, so ``torch.compile`` runs it as it is. See ``fused=True``.
+    A step reads values and may be undone, so under ``torch.compile`` it runs eagerly. See ``fused=True``.
     """
     wrapped = Optimizer.profile_hook_step(step)
 
@@ -37,7 +37,9 @@ def with_hooks_if_any(step: Callable[..., Any]) -> Callable[..., Any]:
     def either(self: Optimizer, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling():
             return torch.compiler.disable(wrapped)(self, *args, **kwargs)
-        return (wrapped if internals.may_be_observed(self) else step)(self, *args, **kwargs)
+        if internals.may_be_observed(self):
+            return wrapped(self, *args, **kwargs)
+        return step(self, *args, **kwargs)
 
     return either
 
@@ -66,13 +68,19 @@ def check(optimizer: Optimizer, closure: Any, needs_closure: bool) -> None:
         del attributes["found_inf"], attributes["grad_scale"]
         raise RuntimeError(frameworks.SCALER_ROUTE)
     for group in optimizer.param_groups:
-        lr = group["lr"]
-        if not 0 <= lr < math.inf:
-            if not -1e-7 * group.get("initial_lr", 0.0) <= lr < 0:  # a schedule may round past zero
-                raise ValueError(f"lr has become {lr!r}; has the scheduler run past its end?")
-            group["lr"] = lr.zero_() if isinstance(lr, Tensor) else 0.0
+        if not 0 <= group["lr"] < math.inf:
+            _clamp_or_refuse_lr(group)
     if closure is None and needs_closure:
         frameworks.inspect_callers(type(optimizer).__name__, needs_closure, has_closure=False)
         raise RuntimeError(_NEEDS_CLOSURE.format(method=type(optimizer).__name__))
     if closure is not None and not callable(closure):
         raise TypeError(f"closure must be a function that computes the loss, got {closure!r}")
+
+
+def _clamp_or_refuse_lr(group: dict[str, Any]) -> None:
+    """A schedule that ends at zero may round to just below it."""
+    lr = group["lr"]
+    rounding = 1e-7 * group.get("initial_lr", 0.0)
+    if not -rounding <= lr < 0:
+        raise ValueError(f"lr has become {lr!r}; has the scheduler run past its end?")
+    group["lr"] = lr.zero_() if isinstance(lr, Tensor) else 0.0

@@ -7,6 +7,8 @@ on the first step, after loading and when gradients are found on entry, never in
 from __future__ import annotations
 
 import inspect
+import re
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,6 +20,16 @@ SCALER_ROUTE = (
     "optimizer.step(closure) yourself. Under Lightning or Accelerate, use bf16 in place of fp16, or an "
     "optimizer that needs no closure, such as ProxAdamW."
 )
+_CALLERS = {
+    "torch.amp.grad_scaler": "scaler",
+    "torch.distributed.optim.zero_redundancy_optimizer": "zero",
+    "accelerate.optimizer": "accelerate",
+    "lightning.pytorch.core.optimizer": "lightning optimizer",
+    "lightning.pytorch.loops.optimization.automatic": "lightning",
+    "lightning.pytorch.loops.optimization.manual": "lightning by hand",
+    "skorch.net": "skorch",
+}
+"""The modules that call ``step`` in each framework."""
 _CLIPPING = (
     "{method} cannot use {setting}, which clips each evaluation and so biases the estimate. "
     "Pass max_grad_norm to the optimizer instead."
@@ -31,50 +43,74 @@ def unwrapped(optimizer: Any) -> Any:
     return optimizer
 
 
+def pass_on_settings(wrapper: Any, optimizer: Any) -> None:
+    """Give the optimizer what was set on Accelerate's wrapper, such as a new closure. Each goes over once."""
+    attributes = getattr(wrapper, "__dict__", {})
+    for name in attributes.keys() & set(optimizer.settable):
+        passed_on = attributes.setdefault("_passed_on", {})
+        if name not in passed_on or passed_on[name] is not attributes[name]:
+            setattr(optimizer, name, attributes[name])
+            passed_on[name] = attributes[name]
+
+
 def _callers() -> Iterator[tuple[str, Any]]:
-    """The module of each calling function that we know of, with its ``self``."""
+    """Which framework each calling function belongs to, if we know it, with the function's ``self``."""
     frame = inspect.currentframe()
     while frame is not None:
         module = frame.f_globals.get("__name__", "")
-        if "lightning" in module and module.endswith(".loops.optimization.automatic"):
-            module = "lightning"
-        if module.partition(".")[0] in ("torch", "accelerate", "lightning", "skorch"):
-            yield module, frame.f_locals.get("self")
+        caller = _CALLERS.get(re.sub(r"^pytorch_lightning\.", "lightning.pytorch.", module))
+        if caller is not None:
+            yield caller, frame.f_locals.get("self")
         frame = frame.f_back
 
 
 def inspect_callers(method: str, needs_closure: bool, has_closure: bool) -> Any:
     """Return Accelerate's wrapper, if it is calling. Raise, with the remedy, if a caller cannot be served."""
-    wrapper = None
-    for module, caller in _callers():
-        problem = None
-        if module == "torch.amp.grad_scaler" and (has_closure or needs_closure):
-            problem = SCALER_ROUTE if caller.is_enabled() else None
-        elif module == "torch.distributed.optim.zero_redundancy_optimizer":
-            problem = (
-                f"{method} cannot run under ZeroRedundancyOptimizer, which shows it only this rank's "
-                "parameters. Use DistributedDataParallel alone, or FSDP2 to shard the state."
-            )
-        elif module == "accelerate.optimizer" and caller is not None:
-            wrapper, problem = caller, _accelerate(method, caller) if needs_closure else None
-        elif needs_closure and module == "lightning" and not _averaging(caller.trainer):
-            problem = _lightning(method, caller.trainer)
-        elif needs_closure and module == "skorch.net":
-            problem = _skorch(method, caller)
+    callers = list(_callers())
+    for kind, caller in callers:
+        problem = _problem(method, kind, caller, needs_closure, has_closure)
         if problem:
             raise RuntimeError(problem)
-    return wrapper
+    kinds = {kind for kind, _ in callers}
+    if needs_closure and "lightning optimizer" in kinds and not kinds & {"lightning", "lightning by hand"}:
+        warnings.warn(
+            f"{method} is called from a part of Lightning that it does not know, so it cannot check that "
+            "accumulate_grad_batches is 1 and gradient_clip_val is unset. Either would train wrong weights.",
+            stacklevel=2,
+        )
+    wrappers = [caller for kind, caller in callers if kind == "accelerate" and caller is not None]
+    return wrappers[-1] if wrappers else None
+
+
+def _problem(method: str, kind: str, caller: Any, needs_closure: bool, has_closure: bool) -> str | None:
+    """Why this caller cannot be served, if it cannot."""
+    if kind == "scaler" and (has_closure or needs_closure) and caller.is_enabled():
+        return SCALER_ROUTE
+    if kind == "zero":
+        return (
+            f"{method} cannot run under ZeroRedundancyOptimizer, which shows it only this rank's "
+            "parameters. Use DistributedDataParallel alone, or FSDP2 to shard the state."
+        )
+    if not needs_closure or caller is None:
+        return None
+    if kind == "accelerate":
+        return _accelerate(method, caller)
+    if kind == "lightning" and not _averaging(caller.trainer):
+        return _lightning(method, caller.trainer)
+    if kind == "skorch":
+        return _skorch(method, caller)
+    return None
 
 
 def skips_batch(result: Any) -> bool:
     """Whether a closure that left no gradient was meant to: Lightning's does so to skip a batch."""
-    trainers = (caller.trainer for module, caller in _callers() if module == "lightning")
+    trainers = (caller.trainer for kind, caller in _callers() if kind == "lightning")
     return any(result is None or _averaging(trainer) for trainer in trainers)
 
 
 def end_iteration(loader: Any) -> None:
-    """Accelerate's loader counts as the one being trained on until its end, which a pass may not reach."""
-    state = vars(loader).get("gradient_state") if hasattr(loader, "__dict__") else None
+    """Tell Accelerate that a pass over its loader is over. It would otherwise wait for the last batch."""
+    state = getattr(loader, "__dict__", {}).get("gradient_state")
     if state is not None and state.active_dataloader is loader:
         loader.end()
 
@@ -94,9 +130,8 @@ def _accelerate(method: str, wrapper: Any) -> str | None:
 
 
 def _skorch(method: str, net: Any) -> str | None:
-    if any(
-        type(callback).__name__ == "GradientNormClipping" for _, callback in getattr(net, "callbacks_", ())
-    ):
+    callbacks = {type(callback).__name__ for _, callback in getattr(net, "callbacks_", ())}
+    if "GradientNormClipping" in callbacks:
         return _CLIPPING.format(method=method, setting="skorch's GradientNormClipping")
     return None
 

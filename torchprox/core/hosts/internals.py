@@ -1,4 +1,4 @@
-"""Every private name of torch's that we use, but for the ``torch._foreach_*`` operators.
+"""The private functions and fields of torch's that we use, but for the ``torch._foreach_*`` operators.
 
 Each is looked up only when it is needed, so a name that torch drops costs one feature or one shortcut.
 ``tests/core/hosts/test_internals.py`` says what we assume of each.
@@ -80,16 +80,11 @@ def mark_length_dynamic(tensor: Tensor) -> None:
     torch._dynamo.mark_dynamic(tensor, 0)
 
 
-def inductor(graph: torch.fx.GraphModule, inputs: list[Any], options: dict[str, Any]) -> Any:
-    """``torch.compile``'s usual backend."""
-    return torch._inductor.compile(graph, inputs, options)
-
-
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module that ``torch.compile`` wrapped, or the same one."""
     return dict(module.named_children()).get("_orig_mod", module)
 
 
 def compiler_is_loaded() -> bool:
-    """If not, nothing has been compiled, and the seconds that loading it takes can be spared."""
+    """Whether anything can have been compiled. Loading the compiler only to ask would take seconds."""
     return "torch._dynamo" in sys.modules

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchprox.core import vectors
+from torchprox.core.distributed import shards
 from torchprox.core.parts import Part
-from torchprox.core.step import Group, Layout, Step
+from torchprox.core.step import Group, Layout, State, Step
 
 
 def offer(step: Step, key: str, weight: float) -> None:
@@ -32,5 +34,22 @@ class DrawnIterate(Part):
 
     def prepare(self, step: Step) -> None:
         output = step.settings["output"]
-        if output != "last":
-            offer(step, "drawn", self.weight(step) if self.weight and output == "weighted" else 1.0)
+        if output == "weighted" and self.weight is not None:
+            offer(step, "drawn", self.weight(step))
+        elif output != "last":
+            offer(step, "drawn", 1.0)
+
+
+@torch.no_grad()
+def load_drawn(settings: Group, states: dict[Tensor, State]) -> None:
+    """Copy the drawn iterate into the parameters."""
+    drawn = {param: state["drawn"] for param, state in states.items() if "drawn" in state}
+    if not drawn:
+        raise RuntimeError("no iterate has been drawn: pass output='uniform' and take a step first")
+    if settings["output"] == "weighted" and not settings["drawn_weight"]:
+        raise RuntimeError(
+            "no iterate has been drawn: at these step sizes the odds of output='weighted' are all zero. "
+            "Lower lr or lipschitz, or use output='uniform'. The weights are unchanged."
+        )
+    for param, value in drawn.items():
+        shards.local(param).copy_(shards.local(value))

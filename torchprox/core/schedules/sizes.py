@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, ClassVar
+from typing import Any
 
 from torchprox.core.parts import Part
 from torchprox.core.step import Step
@@ -16,7 +16,11 @@ _EXAMPLES = {
 
 
 def _setting(name: str, batches: float, rows: float) -> float:
-    return {"epoch_length": math.ceil(batches), "refresh_prob": 1 / batches, "batch_size": round(rows)}[name]
+    if name == "epoch_length":
+        return math.ceil(batches)
+    if name == "refresh_prob":
+        return 1 / batches
+    return round(rows)
 
 
 def _sizes(full_closure: Any) -> tuple[int, int]:
@@ -24,29 +28,33 @@ def _sizes(full_closure: Any) -> tuple[int, int]:
     return full_closure.sizes() if hasattr(full_closure, "sizes") else (0, 0)
 
 
-def from_loader(method: str, full_closure: Any, **given: Any) -> dict[str, Any]:
-    """The ``given`` settings, with those that are ``None`` filled in and listed."""
-    missing = [name for name, value in given.items() if value is None]
-    batches, rows = _sizes(full_closure) if missing else (0, 0)
-    for name in missing:
-        if not (rows if name == "batch_size" else batches):
+def from_loader(method: str, full_closure: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """The settings of these names, as they follow from the loader of ``full_closure``."""
+    if not names:
+        return {}
+    batches, rows = _sizes(full_closure)
+    for name in names:
+        known = rows if name == "batch_size" else batches
+        if not known:
             raise TypeError(
                 f"{method} needs the argument {name} ({_EXAMPLES[name]}), unless full_closure comes from "
                 "torchprox.full_pass with a loader that has a length and a batch size"
             )
-        given[name] = _setting(name, batches or 1, rows)
-    return given | ({"from_loader": " ".join(missing)} if missing else {})
+    return {name: _setting(name, batches, rows) for name in names}
 
 
 class AgreedSizes(Part):
-    """Makes those settings equal on all ranks, whose shards may differ in length."""
+    """Makes the settings from the loader equal on all ranks, whose shards may differ in length.
 
-    optional_counters: ClassVar[dict[str, Any]] = {"from_loader": ""}
+    It writes to the groups at once, as a retry of the step would find the same values.
+    """
 
     def prepare(self, step: Step) -> None:
         ranks = step.evaluator.ranks
-        if step.restarted and ranks.groups and step.counters.get("from_loader"):
-            batches, rows = ranks.sum(*_sizes(step.inputs["full_closure"]))
-            names = step.counters["from_loader"].split() if batches else ()
+        if not (step.restarted and step.mode.from_loader and ranks.groups):
+            return
+        batches, rows = ranks.sum(*_sizes(step.inputs["full_closure"]))
+        if batches:
+            agreed = {name: _setting(name, batches / ranks.size, rows) for name in step.mode.from_loader}
             for group in step.groups:
-                group.update({name: _setting(name, batches / ranks.size, rows) for name in names})
+                group.update(agreed)

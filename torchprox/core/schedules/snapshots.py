@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core import options, vectors
+from torchprox.core.mode import Mode
 from torchprox.core.options import Rule
 from torchprox.core.parts import Part
 from torchprox.core.step import Group, Layout, Step
@@ -18,7 +19,8 @@ EPOCH_RULES: dict[str, Rule] = {
     "epoch_draw": options.choice("fixed", "uniform", "geometric"),
 }
 LONGEST_WAIT = 1.5
-"""In mean waits, where the library has chosen the probability."""
+"""The longest wait for a snapshot, in mean waits, where the library has chosen the probability."""
+_UNBOUNDED = 2**62
 
 
 class Snapshots(Part):
@@ -42,6 +44,7 @@ class Snapshots(Part):
         """Ask for a snapshot in the next step, if there are any later ones."""
 
     def take(self, step: Step, *, next_step: bool = False) -> None:
+        """Make x the snapshot, with the gradient of ``full_closure``: from now on, or from the next step."""
         gradient = step.evaluate_other("full_closure")
         if self.keep:
             step.keep("snapshot", vectors.clone(step["x"]), next_step=next_step)
@@ -49,7 +52,8 @@ class Snapshots(Part):
         else:
             step["snapshot_grad"] = gradient
         if not next_step:
-            step.at_snapshot, step.snapshot_loss = True, step.evaluator.loss
+            step.at_snapshot = True
+            step.snapshot_loss = step.evaluator.loss
 
 
 class Epochs(Snapshots):
@@ -72,8 +76,9 @@ class Epochs(Snapshots):
 
 
 def _length(step: Step) -> int:
-    """m itself, uniform on 1 … m, or geometric on 1, 2, … with mean m."""
-    length, draw = int(step.settings["epoch_length"]), step.settings.get("epoch_draw", "fixed")
+    """The steps of a new epoch: m = ``epoch_length``, uniform on 1 … m, or geometric with mean m."""
+    length = int(step.settings["epoch_length"])
+    draw = step.settings.get("epoch_draw", "fixed")
     if draw == "fixed" or length == 1:
         return length
     if draw == "uniform":
@@ -88,17 +93,25 @@ class Loopless(Snapshots):
     the library chooses the step size or the probability, the snapshot serves at once.
     """
 
-    optional_counters: ClassVar[dict[str, Any]] = {"wait_left": 0}
+    def counters_in(self, mode: Mode) -> dict[str, Any]:
+        return {} if mode.is_tuned else {"wait_left": 0}
 
     def prepare(self, step: Step) -> None:
-        counters, probability = step.counters, step.settings["refresh_prob"]
-        due = step.restarted or counters.get("wait_left") == 0 or step.draw("refresh") < probability
-        if due:
-            self.take(step, next_step=not step.restarted and "wait_left" not in counters)
-        if "wait_left" in counters:
-            bounded = "refresh_prob" in step.settings.get("from_loader", "")
-            longest = math.ceil(LONGEST_WAIT / probability) if bounded else 2**62
-            counters["wait_left"] = (longest if due else counters["wait_left"]) - 1
+        due = step.restarted or step.draw("refresh") < step.settings["refresh_prob"]
+        if step.mode.is_tuned:
+            if due:
+                self.take(step, next_step=not step.restarted)
+            return
+        if due or step.counters["wait_left"] == 0:
+            self.take(step)
+            step.counters["wait_left"] = self._longest_wait(step)
+        step.counters["wait_left"] -= 1
+
+    @staticmethod
+    def _longest_wait(step: Step) -> int:
+        if "refresh_prob" in step.mode.from_loader:
+            return math.ceil(LONGEST_WAIT / step.settings["refresh_prob"])
+        return _UNBOUNDED
 
     def end_early(self, step: Step) -> None:
         step.counters["wait_left"] = 0

@@ -21,13 +21,16 @@ def flatten(tensors: Vector) -> Vector | None:
         return [tensor.view(-1).detach() for tensor in tensors]
     order = sorted(range(tensors[0].dim()), key=tensors[0].stride, reverse=True)
     permuted = [tensor.permute(order) for tensor in tensors]
-    return flatten(permuted) if all(map(Tensor.is_contiguous, permuted)) else None
+    if all(map(Tensor.is_contiguous, permuted)):
+        return flatten(permuted)
+    return None
 
 
 def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[str, Vector]]:
     """Cut large tensors and bundle small ones, so that each block has about the same number of entries."""
     x = named["x"]
-    limit = limit or (CPU_BLOCK if x[0].is_cpu else DEVICE_BLOCK)
+    if limit is None:
+        limit = CPU_BLOCK if x[0].is_cpu else DEVICE_BLOCK
     if sum(map(Tensor.numel, x)) <= limit:
         yield named
         return
@@ -42,7 +45,8 @@ def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[
             continue
         if bundle and size + numel > limit:
             yield bundled(named, bundle)
-            bundle, size = [], 0
+            bundle = []
+            size = 0
         bundle.append(tensors)
         size += numel
     if bundle:
@@ -51,4 +55,4 @@ def blocks(named: dict[str, Vector], limit: int | None = None) -> Iterator[dict[
 
 def bundled(named: dict[str, Vector], rows: list[Row]) -> dict[str, Vector]:
     """Vectors with the same names, from one row of tensors per parameter."""
-    return dict(zip(named, map(list, zip(*rows, strict=True)), strict=True))
+    return {name: [row[column] for row in rows] for column, name in enumerate(named)}

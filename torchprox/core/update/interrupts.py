@@ -11,8 +11,10 @@ from torchprox.core.hosts.internals import signals
 
 def uninterrupted(*actions: Callable[[], None]) -> None:
     """Run the actions to their end, and only then deliver a SIGINT that came meanwhile."""
-    handler, held = signals.getsignal(signals.SIGINT), list[Any]()
-    if holding := callable(handler) and threading.current_thread() is threading.main_thread():
+    handler = signals.getsignal(signals.SIGINT)
+    held: list[Any] = []
+    holding = callable(handler) and threading.current_thread() is threading.main_thread()
+    if holding:
         signals.signal(signals.SIGINT, lambda *arguments: held.append(arguments))
     try:
         for action in actions:

@@ -50,53 +50,57 @@ class Recipe(NamedTuple):
     prox: ProxKernel | None
 
 
-def update(recipe: Recipe, v: dict[str, Vector], n: dict[str, Number]) -> None:
-    """Update the vectors ``v`` in place; ``n`` holds each term's coefficient and the other numbers."""
-    x = v["x"]
-    estimate: Terms = [(n[name], v[name]) for name in recipe.terms]
+def update(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Number]) -> None:
+    """Update the ``named`` vectors in place: ``x ← prox(x − step · direction, step)``.
+
+    ``numbers`` holds each term's coefficient under the term's name, and the recipe's other numbers.
+    """
+    x = named["x"]
+    estimate: Terms = [(numbers[name], named[name]) for name in recipe.terms]
     if recipe.store is not None:
-        stored = v[recipe.store]  # always the first term
-        vectors.accumulate_(stored, estimate[0][0], estimate[1:])
+        carry, stored = estimate[0]  # the stored estimate is always the first term
+        vectors.accumulate_(stored, carry, estimate[1:])
         estimate = [(1.0, stored)]
 
     direction: Terms = []
     step: Number | Vector = 0.0
     if recipe.precondition is not None:
-        direction, step = recipe.precondition(v, n, estimate)
+        direction, step = recipe.precondition(named, numbers, estimate)
 
-    velocity = list(torch._foreach_sub(x, v["previous"])) if recipe.has_inertia else None
+    velocity = list(torch._foreach_sub(x, named["previous"])) if recipe.has_inertia else None
     if recipe.remember:
-        torch._foreach_copy_(v["previous"], x)
+        torch._foreach_copy_(named["previous"], x)
     if recipe.precondition is None:
-        torch._foreach_copy_(x, v["solution"])
+        torch._foreach_copy_(x, named["solution"])
     if recipe.has_decay:
-        vectors.scale_(x, n["decay"])
+        vectors.scale_(x, numbers["decay"])
     for factor, vector in direction:  # a term in x itself comes first, so it sees the old weights
         if isinstance(step, list):
             vectors.add_product_(x, -factor, step, vector)
         else:
             vectors.add_(x, -factor * step, vector)
     if velocity is not None:
-        vectors.add_(x, n["inertia"], velocity)
+        vectors.add_(x, numbers["inertia"], velocity)
 
     if recipe.prox is not None:
-        _prox(recipe.prox, x, step, n)
+        _prox(recipe.prox, x, step, numbers)
     elif recipe.gives_steps and isinstance(step, list):
-        torch._foreach_copy_(v["steps"], step)
+        torch._foreach_copy_(named["steps"], step)
 
 
-def _prox(prox: ProxKernel, x: Vector, step: Number | Vector, n: dict[str, Number]) -> None:
-    coefficients = [n[name] for name in prox.numbers]
-    free = vectors.clone(x) if prox.limit == "move" else None
+def _prox(prox: ProxKernel, x: Vector, step: Number | Vector, numbers: dict[str, Number]) -> None:
+    coefficients = [numbers[name] for name in prox.numbers]
+    before = vectors.clone(x) if prox.limit == "move" else None
     if prox.limit == "step" and isinstance(step, list):
-        if isinstance(n["limit"], Tensor):
-            step = [each.clamp(max=n["limit"]) for each in step]
+        limit = numbers["limit"]
+        if isinstance(limit, Tensor):
+            step = [each.clamp(max=limit) for each in step]
         else:
-            torch._foreach_clamp_max_(step, n["limit"])
+            torch._foreach_clamp_max_(step, limit)
     if prox.takes_lists:
         prox.run(x, step, *coefficients)
     else:
         for index, tensor in enumerate(x):
             prox.run(tensor, step[index] if isinstance(step, list) else step, *coefficients)
-    if free is not None:
-        vectors.keep_near_(x, free, n["limit"])
+    if before is not None:
+        vectors.keep_near_(x, before, numbers["limit"])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
 from typing import Any
 
 import torch
@@ -19,30 +18,31 @@ from torchprox.core.update.kernel import Recipe, update
 from torchprox.core.update.proximal import ProxPlan
 from torchprox.core.vectors import Vector
 
-_CAN_FAIL = attrgetter("prox.can_fail")
 
-
-def take_step(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> None:
+def update_weights(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> None:
     """Update the weights and commit, or raise and leave what `Evaluator.undo` can put back."""
-    for kind in step.roster.device_types:
-        if torch.is_autocast_enabled(kind):  # it is meant for the closures
-            with torch.autocast(kind, enabled=False):
-                return take_step(step, estimator, metric, fused)
-    cohorts = step.roster.cohorts(step.evaluator.received)
-    estimates = list(map(partial(estimator.estimate, step), cohorts))
+    for device_type in step.trainable.device_types:
+        if torch.is_autocast_enabled(device_type):  # it is meant for the closures
+            with torch.autocast(device_type, enabled=False):
+                update_weights(step, estimator, metric, fused)
+            return
+
+    cohorts = step.trainable.cohorts(step.evaluator.received)
+    estimates = [estimator.estimate(step, cohort) for cohort in cohorts]
     solves = metric.solves(step)
     if solves or step.settings["max_grad_norm"] is not None:
         _form_estimates(step, cohorts, estimates)
-        if solves:
-            metric.solve(step, cohorts)
+    if solves:
+        metric.solve(step, cohorts)
     updates = []
-    for index, cohort in enumerate(cohorts):  # torch 2.6 cannot compile a step that has a strict zip here
-        updates.append(_Update(step, cohort, estimates[index], metric.scaling(step, cohort), fused))
-    if any(map(_CAN_FAIL, updates)):  # our own kernels cannot fail half-way
+    for cohort, estimate in zip(cohorts, estimates, strict=True):
+        updates.append(_Update(step, cohort, estimate, metric.scaling(step, cohort), fused))
+
+    if any(each.prox.can_fail for each in updates):  # our own kernels cannot fail half-way
         written = [tensor for each in updates for vector in each.written() for tensor in vector]
         step.evaluator.on_failure.append(partial(vectors.copy_, written, vectors.clone(written)))
         step.evaluator.save_random_state()
-    return uninterrupted(*updates, step.commit)
+    uninterrupted(*(each.write for each in updates), step.commit)
 
 
 def _form_estimates(step: Step, cohorts: list[Cohort], estimates: list[Estimate]) -> None:
@@ -52,15 +52,15 @@ def _form_estimates(step: Step, cohorts: list[Cohort], estimates: list[Estimate]
     """
     whole: list[Any] = [None] * len(step.params)
     for cohort, estimate in zip(cohorts, estimates, strict=True):
-        formed = vectors.combine(
-            [(factor, cohort.pick(step[name])) for name, factor in estimate.terms.items()]
-        )
+        terms = [(factor, cohort.pick(step[name])) for name, factor in estimate.terms.items()]
+        formed = vectors.combine(terms)
         vectors.put(whole, cohort.indices, formed)
         if estimate.store is not None:
             stored = list(step[estimate.store])
             vectors.put(stored, cohort.indices, vectors.copy_like(cohort.pick(stored), formed))
             step.keep(estimate.store, stored)
-        estimate.terms, estimate.store = {"estimate": 1.0}, None
+        estimate.terms = {"estimate": 1.0}
+        estimate.store = None
     idle = [place for place, tensor in enumerate(whole) if tensor is None]
     vectors.put(whole, idle, vectors.zeroed([torch.empty_like(step["x"][place]) for place in idle]))
     limit = step.settings["max_grad_norm"]
@@ -68,60 +68,93 @@ def _form_estimates(step: Step, cohorts: list[Cohort], estimates: list[Estimate]
 
 
 class _Update:
-    """One cohort's update, ready to run."""
-
-    compiled: Sequence[Callable[[], Any]] = ()
+    """One cohort's update. Making it writes nothing, so compiling can still fail or be interrupted."""
 
     def __init__(self, step: Step, cohort: Cohort, estimate: Estimate, scaling: Scaling, fused: bool) -> None:
-        self.estimate, self.scaling, self.cohort, self.step = estimate, scaling, cohort, step
-        fused = fused and estimate.steady and scaling.precondition is not None and not cohort.is_complex
-        given, prox = active_prox(cohort.group) if scaling.precondition else None, cohort.prox_plan
-        if (
-            prox is None
-            or not prox.library
-            or prox.prox is not given
-            or prox.key != (scaling.reach is not None, fused)
-        ):
-            prox = cohort.prox_plan = ProxPlan(given, scaling.reach is not None, cohort.is_complex, fused)
-        self.prox: ProxPlan = prox
+        self.step = step
+        self.cohort = cohort
+        self.estimate = estimate
+        self.scaling = scaling
+        is_elementwise = scaling.precondition is not None
+        fused = fused and is_elementwise and estimate.recurring and not cohort.is_complex
+        self.prox = _plan_prox(cohort, scaling, fused)
 
-        terms = estimate.terms
-        if first := estimate.store or ("x" if "x" in terms else None):
-            terms = {first: 0.0, **terms}
-        names = ["x", *terms, *scaling.vectors] + ["previous"] * estimate.remember
-        self.named = named = step.gather(names, cohort)
-        self.numbers = numbers = {**terms, **scaling.numbers, **prox.numbers}
-        if estimate.inertia is not None:
-            numbers["inertia"] = estimate.inertia
-        if scaling.decay is not None:
-            numbers["decay"] = scaling.decay
-        if prox.limited:
-            numbers["limit"] = min(scaling.reach / prox.slope, 1e30)
-        if gives_steps := prox.runs_after and scaling.diagonal:
-            named["steps"] = list(map(torch.empty_like, named["x"]))
-        flags = estimate.inertia is not None, scaling.decay is not None, gives_steps
+        terms = _in_kernel_order(estimate)
         self.recipe = Recipe(
-            tuple(terms), estimate.store, estimate.remember, scaling.precondition, *flags, prox.kernel
+            terms=tuple(terms),
+            store=estimate.store,
+            remember=estimate.remember,
+            precondition=scaling.precondition,
+            has_inertia=estimate.inertia is not None,
+            has_decay=scaling.decay is not None,
+            gives_steps=self.prox.runs_after and scaling.diagonal,
+            prox=self.prox.kernel,
         )
+        self.named = self._vectors()
+        self.numbers = self._numbers(terms)
 
-        self.uncompiled: dict[str, Vector] | None = named
+        self.compiled: Sequence[Callable[[], Any]] = ()
+        self.uncompiled: dict[str, Vector] | None = self.named
         if cohort.is_complex:
-            self.uncompiled = {name: list(map(vectors.real, vector)) for name, vector in named.items()}
-        elif fused:  # compiling comes now, while it can still be interrupted or fail with nothing written
-            self.compiled, self.uncompiled = plan_fused(self.recipe, named, numbers)
+            self.uncompiled = {name: list(map(vectors.real, vector)) for name, vector in self.named.items()}
+        elif fused:
+            self.compiled, self.uncompiled = plan_fused(self.recipe, self.named, self.numbers)
+
+    def _vectors(self) -> dict[str, Vector]:
+        names = ["x", *self.recipe.terms, *self.scaling.vectors]
+        if self.recipe.remember:
+            names.append("previous")
+        named = self.step.gather(names, self.cohort)
+        if self.recipe.gives_steps:
+            named["steps"] = [torch.empty_like(x) for x in named["x"]]
+        return named
+
+    def _numbers(self, terms: dict[str, float]) -> dict[str, Any]:
+        numbers = {**terms, **self.scaling.numbers, **self.prox.numbers}
+        if self.estimate.inertia is not None:
+            numbers["inertia"] = self.estimate.inertia
+        if self.scaling.decay is not None:
+            numbers["decay"] = self.scaling.decay
+        if self.prox.is_limited and self.scaling.max_prox_move is not None:
+            numbers["limit"] = self.prox.limit(self.scaling.max_prox_move)
+        return numbers
 
     def written(self) -> list[Vector]:
+        """The vectors that `write` changes."""
         names = {"x", "previous", self.estimate.store, *self.scaling.vectors}
         return [vector for name, vector in self.named.items() if name in names]
 
-    def __call__(self) -> None:
-        named = self.named
+    def write(self) -> None:
         for call in self.compiled:
             call()
-        for block in blocks(self.uncompiled) if self.uncompiled else ():
-            update(self.recipe, block, self.numbers)
+        if self.uncompiled is not None:
+            for block in blocks(self.uncompiled):
+                update(self.recipe, block, self.numbers)
         if self.prox.runs_after:
-            sizes = [each.real for each in named["steps"]] if self.recipe.gives_steps else self.numbers["lr"]
-            self.prox.run_after(named["x"], sizes, self.cohort.pick(self.step.params), self.scaling.reach)
+            self._run_prox()
         if self.estimate.mixing != 1.0:
-            torch._foreach_lerp_(named["x"], named["previous"], 1.0 - self.estimate.mixing)
+            torch._foreach_lerp_(self.named["x"], self.named["previous"], 1.0 - self.estimate.mixing)
+
+    def _run_prox(self) -> None:
+        sizes = [each.real for each in self.named["steps"]] if self.recipe.gives_steps else self.numbers["lr"]
+        params = self.cohort.pick(self.step.params)
+        roles = self.cohort.pick(self.step.trainable.roles)
+        self.prox.run_after(self.named["x"], sizes, params, roles, self.scaling.max_prox_move)
+
+
+def _plan_prox(cohort: Cohort, scaling: Scaling, fused: bool) -> ProxPlan:
+    """How the cohort's prox runs. A metric that solves for the new weights has applied the prox already."""
+    prox = None if scaling.precondition is None else active_prox(cohort.group)
+    has_max_move = scaling.max_prox_move is not None
+    if cohort.prox_plan is None or not cohort.prox_plan.serves(prox, has_max_move, fused):
+        cohort.prox_plan = ProxPlan(prox, has_max_move, cohort.is_complex, fused)
+    return cohort.prox_plan
+
+
+def _in_kernel_order(estimate: Estimate) -> dict[str, float]:
+    """The estimate's terms, starting with the vector that the kernel overwrites as it adds them up."""
+    if estimate.store is not None:
+        return {estimate.store: 0.0, **estimate.terms}
+    if "x" in estimate.terms:
+        return {"x": 0.0, **estimate.terms}
+    return estimate.terms

@@ -8,9 +8,9 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchprox import layers
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
+from torchprox.core.parts import for_layer
 from torchprox.core.update.kernel import ProxKernel
 from torchprox.core.vectors import Vector
 from torchprox.prox import hooks
@@ -18,80 +18,114 @@ from torchprox.prox.base import Hook, Number, Operator
 from torchprox.prox.builtin import Builtin, is_library
 from torchprox.prox.roots import can_read
 from torchprox.prox.separable import L1, Kernel
+from torchprox.roles import Role
 
 
 def apply_prox(prox: Hook, x: Tensor, size: Number, param: Tensor) -> Tensor:
     """The prox of this rank's part ``x``, which it may overwrite. The operator sees the whole tensor."""
     if isinstance(size, Tensor):
         size = shards.gather(size, param)
-    return shards.scatter(hooks.apply(for_param(prox, param), shards.gather(x, param), size), param)
-
-
-def for_param(prox: Hook, param: Tensor) -> Hook:
-    """The prox, told which axis of this weight holds its layer's inputs."""
-    return prox.for_layer(layers.recall(param)) if isinstance(prox, Builtin) else prox
+    return shards.scatter(hooks.apply(prox, shards.gather(x, param), size), param)
 
 
 class ProxPlan:
-    """Decided once for one of the library's operators, which cannot change, and in every step for others.
+    """Where one prox runs in an update, and whether its move is limited.
 
     In an adaptive metric, a weight with little gradient has a huge step, in which the prox would erase it.
-    So the metric sets a reach, and the prox moves no weight further. A constraint is then met again by a
-    plain projection. One whose map ignores the step sizes, or only ranks by them, is left alone.
+    So the metric sets a longest move for the prox. A constraint is then met again by a plain projection.
+
+    Attributes:
+        is_limited: Whether that longest move applies to this prox.
+        kernel: The prox as a part of the update's kernel, with its coefficients in ``numbers``.
+        runs_after: Whether it runs after the kernel instead.
+        can_fail: Whether it might raise with the weights half written.
     """
 
-    def __init__(self, prox: Hook | None, has_reach: bool, is_complex: bool, fused: bool) -> None:
-        self.prox, self.key = prox, (has_reach, fused)
-        self.library = prox is None or is_library(prox)
-        constraint = isinstance(prox, Operator) and prox.constraint
-        self.limited = has_reach and not (
-            isinstance(prox, Operator) and constraint and (prox.separable or not prox.convex)
-        )
-        self.reprojects = self.limited and (constraint or not self.library)
+    def __init__(self, prox: Hook | None, has_max_move: bool, is_complex: bool, fused: bool) -> None:
+        self._prox = prox
+        self._planned_for = (has_max_move, fused)
+        self._is_library = prox is None or is_library(prox)
+        self.is_limited = has_max_move and _needs_limit(prox)
+        may_constrain = not self._is_library or (isinstance(prox, Operator) and prox.constraint)
+        self._reprojects = self.is_limited and may_constrain
+
         self.kernel: ProxKernel | None = None
         self.numbers: dict[str, float] = {}
-        self.slope = 1.0
-        given = (
-            prox.coefficients()
-            if isinstance(prox, Operator) and not (is_complex or self.reprojects)
-            else None
-        )
-        if isinstance(prox, Operator) and given is not None:
-            self.numbers = {f"prox{i}": value for i, value in enumerate(given)}
-            limit: Literal["step", "move", None] = "move" if self.limited else None
-            if (
-                self.limited and type(prox) is L1
-            ):  # it moves a weight by step × λ, so this is the same and quicker
-                limit, self.slope = "step", max(given[0], 1e-30)
-            run = prox.kernel_all if isinstance(prox, Kernel) and self.library and not fused else prox.kernel
-            self.kernel = ProxKernel(run, run != prox.kernel, tuple(self.numbers), limit)
+        if isinstance(prox, Operator) and not is_complex and not self._reprojects:
+            self._plan_kernel(prox, fused)
         self.runs_after = prox is not None and self.kernel is None
-        self.can_fail = self.runs_after or not self.library
+        self.can_fail = self.runs_after or not self._is_library
 
-    def run_after(self, x: Vector, sizes: float | Vector, params: Vector, reach: float | None) -> None:
-        free = vectors.clone(x) if self.limited else []
-        self._apply(x, sizes, params)
-        if self.limited and reach is not None:
-            unlimited = vectors.clone(x) if self.reprojects else []
-            vectors.keep_near_(x, free, reach)
-            for near, far, param in zip(x, unlimited, params, strict=False):
-                self._reproject(near, far, param)
+    def _plan_kernel(self, prox: Operator, fused: bool) -> None:
+        coefficients = prox.coefficients()
+        if coefficients is None:
+            return
+        self.numbers = {f"prox{place}": value for place, value in enumerate(coefficients)}
+        limit: Literal["step", "move", None] = None
+        if self.is_limited:
+            # L1 moves a weight by step × λ, so limiting its step does the same and is quicker.
+            limit = "step" if type(prox) is L1 else "move"
+        if isinstance(prox, Kernel) and self._is_library and not fused:
+            self.kernel = ProxKernel(prox.kernel_all, True, tuple(self.numbers), limit)
+        else:
+            self.kernel = ProxKernel(prox.kernel, False, tuple(self.numbers), limit)
 
-    def _apply(self, x: Vector, sizes: float | Vector, params: Vector) -> None:
-        prox = self.prox
+    def serves(self, prox: Hook | None, has_max_move: bool, fused: bool) -> bool:
+        """Whether the plan still holds. A user's operator may change itself, so its plan never does."""
+        return self._is_library and prox is self._prox and self._planned_for == (has_max_move, fused)
+
+    def limit(self, max_move: float) -> float:
+        """The number that the kernel takes as its ``"limit"``."""
+        if self.kernel is not None and self.kernel.limit == "step":
+            max_move /= max(self.numbers["prox0"], 1e-30)
+        return min(max_move, 1e30)
+
+    def run_after(
+        self, x: Vector, sizes: float | Vector, params: Vector, roles: list[Role], max_move: float | None
+    ) -> None:
+        """Apply the prox in place to ``x``, which is this rank's part of ``params``."""
+        assert self._prox is not None
+        proxes = [for_layer(self._prox, role) for role in roles]
+        if not self.is_limited or max_move is None:
+            self._apply(proxes, x, sizes, params)
+            return
+        before = vectors.clone(x)
+        self._apply(proxes, x, sizes, params)
+        if not self._reprojects:
+            vectors.keep_near_(x, before, max_move)
+            return
+        unlimited = vectors.clone(x)
+        vectors.keep_near_(x, before, max_move)
+        for prox, near, far, param in zip(proxes, x, unlimited, params, strict=True):
+            _reproject(prox, near, far, param)
+
+    def _apply(self, proxes: list[Hook], x: Vector, sizes: float | Vector, params: Vector) -> None:
+        saves_launches = not x[0].is_cpu and not any(map(shards.is_sharded, params))
+        if saves_launches and self._is_library and isinstance(self._prox, Builtin):
+            results = self._prox.map_all(x, sizes)
+            if results is not None:
+                vectors.copy_(x, results)
+                return
         steps: Sequence[Number] = sizes if isinstance(sizes, list) else [sizes] * len(x)
-        assert prox is not None
-        together = self.library and not (x[0].is_cpu or any(map(shards.is_sharded, params)))
-        if together and isinstance(prox, Builtin) and (results := prox.map_all(x, sizes)) is not None:
-            return vectors.copy_(x, results)
-        for tensor, size, param in zip(x, steps, params, strict=True):
+        for prox, tensor, size, param in zip(proxes, x, steps, params, strict=True):
             tensor.copy_(apply_prox(prox, tensor.detach(), size, param))
-        return None
 
-    def _reproject(self, near: Tensor, far: Tensor, param: Tensor) -> None:
-        """At a step of zero a penalty does nothing, and a constraint still projects."""
-        assert self.prox is not None
-        changed = shards.total([(near != far).sum()], [param]) > 0
-        if not can_read(changed) or changed:
-            zero = near.real.new_zeros(()).expand(near.shape)
-            near.copy_(torch.where(changed, apply_prox(self.prox, near.detach().clone(), zero, param), far))
+
+def _needs_limit(prox: Hook | None) -> bool:
+    """A box ignores the step sizes and a count of nonzeros only ranks by them, so neither needs a limit."""
+    if isinstance(prox, Operator) and prox.constraint:
+        return prox.convex and not prox.separable
+    return True
+
+
+def _reproject(prox: Hook, near: Tensor, far: Tensor, param: Tensor) -> None:
+    """Make ``near`` feasible again, if the limit held it back from the prox's own result, ``far``.
+
+    At a step of zero a penalty does nothing, and a constraint still projects.
+    """
+    held_back = shards.total([(near != far).sum()], [param]) > 0
+    if can_read(held_back) and not held_back:
+        return
+    zero = near.real.new_zeros(()).expand(near.shape)
+    projected = apply_prox(prox, near.detach().clone(), zero, param)
+    near.copy_(torch.where(held_back, projected, far))

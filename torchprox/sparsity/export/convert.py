@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-import re
 from collections import Counter
-from collections.abc import Hashable, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from itertools import pairwise
-from typing import Any, cast
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -17,11 +13,13 @@ from torch import nn
 
 from torchprox import layers
 from torchprox.core import options
+from torchprox.roles import is_conv1d
+from torchprox.sparsity.covering import Patterns
 from torchprox.sparsity.export.copies import plain_copy
+from torchprox.sparsity.export.direct_reads import read_directly
 from torchprox.sparsity.export.linear import SparseLinear
 
 _ELEMENTWISE = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.ELU, nn.Tanh, nn.Sigmoid, nn.Dropout)
-_WEIGHT_IN_USE = r"(?<!isinstance\()self\.(\w+)\.weight\b(?!\.(?:dtype|device|shape|size))"
 
 
 def to_sparse(
@@ -30,12 +28,13 @@ def to_sparse(
     *,
     max_density: float = 0.4,
     packed: bool = False,
+    example: Any = None,
+    exclude: Patterns = (),
 ) -> nn.Module:
     """A copy of ``model``, in eval mode, whose sparse linear layers store and multiply only their nonzeros.
 
     It converts ``nn.Linear`` and Transformers' ``Conv1D``. Convolutions stay dense, as do weights that are
-    tied or that a parent module uses directly, as in torch's attention.
-    The state dict has the same keys, so
+    tied or that a parent module uses directly, as in torch's attention. The state dict has the same keys, so
     ``{k: v.to_dense() for k, v in state.items()}`` loads into the original model. See also `load_into`.
 
     Args:
@@ -43,6 +42,9 @@ def to_sparse(
         layout: Of each ``weight``: ``torch.sparse_csr``, ``torch.sparse_csc`` or ``torch.sparse_coo``.
         max_density: Denser layers stay dense, where the indices would outweigh the saving.
         packed: Give a state dict of plain tensors, for safetensors, ``torch.export`` and ONNX.
+        example: One batch, as `shrink` takes it. Running it shows which weights a parent uses directly.
+            Without it, that is guessed from the names in each module's compiled ``forward``.
+        exclude: Names or patterns of layers to leave dense.
 
     Examples:
         >>> import torch, torchprox
@@ -57,54 +59,49 @@ def to_sparse(
     options.fraction("max_density", max_density)
     options.flag("packed", packed)
     twin = plain_copy(model)
-    sparse = [m for m in convertible(twin) if m.weight.count_nonzero() <= max_density * m.weight.numel()]
-    return replaced(twin, {layer: SparseLinear(layer, layout, packed) for layer in sparse}).eval()
+    excluded = layers.matching(twin, exclude)
+    candidates = []
+    for layer in _convertible(twin):
+        is_sparse = layer.weight.count_nonzero() <= max_density * layer.weight.numel()
+        if is_sparse and layer.weight not in excluded:
+            candidates.append(layer)
+    dense = read_directly(twin, candidates, example)
+    sparse = {layer: SparseLinear(layer, layout, packed) for layer in candidates if layer not in dense}
+    return replaced(twin, sparse).eval()
 
 
-def convertible(model: nn.Module) -> list[Any]:
-    """The linear layers that have a weight of their own. An encoder layer's fast path needs dense ones."""
+def _convertible(model: nn.Module) -> list[Any]:
+    """The linear layers that have a real weight of their own."""
     uses = Counter(param for module in model.modules() for param in module.parameters(recurse=False))
-    fixed = {
-        m for each in model.modules() if isinstance(each, nn.TransformerEncoderLayer) for m in each.modules()
-    }
-    for parent in model.modules():
-        read = _read_directly(cast(Hashable, type(parent)))
-        fixed |= {child for name, child in parent.named_children() if name in read}
-    linear: list[Any] = [
-        m for m in model.modules() if m not in fixed and (_is_linear(m) or layers.is_conv1d(m))
-    ]
-    return [m for m in linear if uses[m.weight] == 1 and m.weight.is_floating_point()]
+    on_fast_path: set[nn.Module] = set()  # which takes dense weights, and does not run while it is watched
+    for module in model.modules():
+        if isinstance(module, nn.TransformerEncoderLayer):
+            on_fast_path.update(module.modules())
+    linear: list[Any] = [module for module in model.modules() if _is_linear(module) or is_conv1d(module)]
+    untied = [layer for layer in linear if uses[layer.weight] == 1]
+    return [layer for layer in untied if layer not in on_fast_path and layer.weight.is_floating_point()]
 
 
 @torch.no_grad()
 def _is_linear(module: nn.Module) -> bool:
     """``nn.Linear``, or a subclass that only spells the product in another way."""
-    if type(module) is nn.Linear or not isinstance(module, nn.Linear):
-        return type(module) is nn.Linear
+    if not isinstance(module, nn.Linear):
+        return False
+    if type(module) is nn.Linear:
+        return True
     if module.state_dict().keys() - {"weight", "bias"}:
         return False
     try:
         x = torch.arange(module.in_features).sin().outer(torch.tensor([1.0, -100.0])).T.to(module.weight)
-        found, expected = module.forward(x), F.linear(x, module.weight, module.bias)
+        found = module.forward(x)
+        expected = F.linear(x, module.weight, module.bias)
         slack = 16 * torch.finfo(x.dtype).eps * expected.abs().amax(1, keepdim=True)
         return found.shape == expected.shape and bool(((found - expected).abs() <= slack).all())
     except Exception:  # it takes other arguments, or returns something else
         return False
 
 
-@functools.cache
-def _read_directly(cls: type) -> set[str]:
-    """The children whose weight ``forward``, or a method that it calls, uses for more than its form."""
-    names, methods = set(), ["forward"]
-    for method in methods:
-        with suppress(AttributeError, OSError, TypeError):  # no such method, or no source
-            source = inspect.getsource(getattr(cls, method))
-            names |= set(re.findall(_WEIGHT_IN_USE, source))
-            methods += set(re.findall(r"self\.(\w+)\(", source)) - set(methods)
-    return names
-
-
-def replaced(model: nn.Module, sparse: Mapping[nn.Module, SparseLinear]) -> nn.Module:
+def replaced(model: nn.Module, sparse: Mapping[Any, SparseLinear]) -> nn.Module:
     """The model with these layers in place of the dense ones."""
     places = list(model.named_modules(remove_duplicate=False))
     uses = Counter(module for _, module in places)
@@ -115,10 +112,7 @@ def replaced(model: nn.Module, sparse: Mapping[nn.Module, SparseLinear]) -> nn.M
         if type(module) is nn.Sequential:  # here we know who reads an output, and can spare two transposes
             chain = [layer for layer in module if type(layer) not in _ELEMENTWISE]
             for layer, following in pairwise(chain):
-                if (
-                    layer in sparse
-                    and uses[layer] == 1
-                    and (following in sparse or type(following) is nn.Linear)
-                ):
+                reader_takes_any_layout = following in sparse or type(following) is nn.Linear
+                if layer in sparse and uses[layer] == 1 and reader_takes_any_layout:
                     sparse[layer].contiguous = False
     return sparse.get(model, model)

@@ -22,10 +22,13 @@ def plain_copy(model: nn.Module) -> nn.Module:
     model = _bare(model)
     if any(map(shards.is_sharded, model.parameters())):
         raise ValueError("the model is sharded; load its full state dict into an unsharded one first")
-    computed = (
-        value for module in model.modules() for value in vars(module).values() if isinstance(value, Tensor)
-    )
-    memo: dict[int, Any] = {id(value): value.detach() for value in computed if not value.is_leaf}
+    # deepcopy refuses a computed weight that has a graph, and a sparse buffer.
+    memo: dict[int, Any] = {}
+    for module in model.modules():
+        computed = [
+            value for value in vars(module).values() if isinstance(value, Tensor) and not value.is_leaf
+        ]
+        memo |= {id(value): value.detach() for value in computed}
     memo |= {id(buffer): buffer.clone() for buffer in model.buffers() if buffer.layout != torch.strided}
     twin = copy.deepcopy(model, memo).eval()
     for module in list(twin.modules()):
@@ -37,11 +40,9 @@ def plain_copy(model: nn.Module) -> nn.Module:
 
 
 def _bare(model: nn.Module) -> nn.Module:
-    inner = (
-        model.module
-        if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel)
-        else uncompiled(model)
-    )
+    if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
+        return _bare(model.module)
+    inner = uncompiled(model)
     return model if inner is model else _bare(inner)
 
 
@@ -52,9 +53,8 @@ def make_plain(module: Any) -> None:
         for remove in (prune.remove, nn.utils.remove_weight_norm, nn.utils.remove_spectral_norm):
             with suppress(ValueError):
                 remove(module, name)  # type: ignore[operator]
-    if parametrize.is_parametrized(
-        module
-    ):  # torch's own removal edits a class that a copy shares with its source
+    if parametrize.is_parametrized(module):
+        # torch's own removal would edit a class that a copy shares with its source.
         values = {name: layers.evaluated(module, name) for name in module.parametrizations}
         trainable = any(param.requires_grad for param in module.parametrizations.parameters())
         module.__class__ = parametrize.type_before_parametrizations(module)

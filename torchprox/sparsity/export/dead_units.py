@@ -39,27 +39,31 @@ class DeadUnits:
         return self.graph.reads[axis].constants.view(-1, axis[0].shape[axis[1]])
 
     def _absorbs(self, axis: Axis) -> bool:
-        owners, absorbs = self._owners[axis[0]], self.graph.reads[axis].absorbs
+        """Whether the weight that reads this axis can take up a constant input."""
+        weight, _ = axis
+        absorbs = self.graph.reads[axis].absorbs
         if absorbs == "channel":
             return len(self._constants(axis)) == 1
-        return (
-            absorbs == "bias"
-            and len(owners) == 1
-            and getattr(owners[0], "weight", None) is axis[0]
-            and hasattr(owners[0], "bias")
-        )
+        if absorbs != "bias" or len(self._owners[weight]) != 1:
+            return False
+        (layer,) = self._owners[weight]
+        return getattr(layer, "weight", None) is weight and hasattr(layer, "bias")
 
     def _read_columns(self, axis: Axis, dead: Tensor) -> Tensor:
+        """For each input, whether a live output has a nonzero weight for it."""
         weight, dim = axis
-        return connections(weight, 1 - dim)[~dead[self.graph.units[weight, 1 - dim]]].any(0)
+        live_outputs = ~dead[self.graph.units[weight, 1 - dim]]
+        return connections(weight, 1 - dim)[live_outputs].any(0)
 
     def _find(self) -> Tensor:
-        """From the outputs backwards, so that one sweep follows a chain of unread units."""
-        graph, readers = self.graph, torch.zeros(self.graph.count, dtype=torch.int64, device="cpu")
-        matters = {}
+        """The free units that no reader needs. It sweeps backwards, to follow a chain of them at once."""
+        graph = self.graph
+        readers = torch.zeros(self.graph.count, dtype=torch.int64, device="cpu")
+        matters = {}  # for each input of each weight, whether the weight still needs it
         for axis in graph.reads:
             constants = self._constants(axis)
-            matters[axis] = (constants.isnan() if self._absorbs(axis) else constants != 0).any(0)
+            needed = constants.isnan() if self._absorbs(axis) else constants != 0
+            matters[axis] = needed.any(0)
             readers.index_add_(0, graph.units[axis], matters[axis].long())
         changed = True
         while changed:
@@ -74,48 +78,51 @@ class DeadUnits:
     def _emitting(self, axis: Axis, removed: Tensor) -> Tensor:
         """The columns that go, and whose constant counts."""
         columns = removed[self.graph.units[axis]] & self._constants(axis).nan_to_num(0.0).ne(0).any(0)
-        return columns & connections(axis[0], 1 - axis[1]).any(0) if columns.any() else columns
+        if not columns.any():
+            return columns
+        weight, dim = axis
+        return columns & connections(weight, 1 - dim).any(0)
 
     def _choose_carrier(self, units: Tensor) -> None:
         """Under zero padding a constant is not a bias. One constant channel stays, to carry them all."""
-        graph, own = self.graph, self.graph.of([]).index_fill_(0, units, True) & self.dead
-        padded = (
-            [a for a, reading in graph.reads.items() if reading.absorbs == "channel"] if own.any() else []
-        )
+        graph = self.graph
+        own = graph.of([]).index_fill_(0, units, True) & self.dead
+        if not own.any():
+            return
+        padded = [axis for axis, reading in graph.reads.items() if reading.absorbs == "channel"]
         padded = [axis for axis in padded if self._emitting(axis, own).any()]
+        # The carrier is the unit whose constant is furthest from zero at the reader where it is nearest.
         weakest = torch.where(own, torch.inf, 0.0).double()
         for axis in padded:
-            sizes = torch.zeros_like(weakest).index_copy_(
-                0, graph.units[axis], self._constants(axis)[0].nan_to_num(0.0).abs()
-            )
+            constants = self._constants(axis)[0].nan_to_num(0.0)
+            sizes = torch.zeros_like(weakest).index_copy_(0, graph.units[axis], constants.abs())
             weakest = torch.minimum(weakest, sizes)
+        carrier = weakest.argmax()
         for axis in padded:
             columns = self._emitting(axis, own)
-            if weakest.max() > 0:
+            if weakest[carrier] > 0:
                 carriers = self._carriers.setdefault(axis, torch.full_like(graph.units[axis], -1))
-                carriers[columns] = (graph.units[axis] == weakest.argmax()).nonzero()[0]
-                self.dead[weakest.argmax()] = False
+                carriers[columns] = (graph.units[axis] == carrier).nonzero()[0]
+                self.dead[carrier] = False
             else:
                 self.dead[graph.units[axis][columns]] = False
 
     def folded(self, removed: Tensor) -> tuple[dict[Tensor, Tensor], dict[nn.Module, Tensor]]:
         """The tensors that take up the removed units' constants, at full size, and the biases to add."""
-        values, biases = {}, {}
+        values = {}
+        biases = {}
         for axis, reading in self.graph.reads.items():
             weight, dim = axis
             columns = self._emitting(axis, removed)
             if not columns.any() or not self._absorbs(axis):
                 continue
-            constants, exact = (
-                self._constants(axis).nan_to_num(0.0),
-                weight.detach().transpose(0, 1 - dim).cpu().double(),
-            )
+            constants = self._constants(axis).nan_to_num(0.0)
+            exact = weight.detach().transpose(0, 1 - dim).cpu().double()
             if reading.absorbs == "channel":
                 targets = self._carriers[axis][columns]
                 ratios = (constants[0, columns] / constants[0, targets]).view(-1, *[1] * (weight.dim() - 2))
-                values[weight] = torch.empty_like(weight).copy_(
-                    exact.index_add(1, targets, exact[:, columns] * ratios)
-                )
+                carried = exact.index_add(1, targets, exact[:, columns] * ratios)
+                values[weight] = torch.empty_like(weight).copy_(carried)
                 continue
             summed = exact.reshape(len(constants), -1, len(columns), exact[0, 0].numel()).sum(3)
             shift = (summed * (constants * columns).unsqueeze(1)).sum(2).flatten()

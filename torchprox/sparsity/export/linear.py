@@ -9,8 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from torchprox import layers
 from torchprox.core.hosts.internals import parameter_slots
+from torchprox.roles import is_conv1d
 
 FORMAT = 1
 PACKED = ("weight_header", "weight_offsets", "weight_columns", "weight_values")
@@ -72,20 +72,21 @@ class SparseLinear(nn.Module):
 
     def __init__(self, dense: Any, layout: torch.layout = torch.sparse_csr, packed: bool = False) -> None:
         super().__init__()
-        vars(self).update(
-            {key: value for key, value in vars(dense).items() if "forward" in key and "hook" in key}
-        )
-        self.layout, self.packed, self.transposed = layout, packed, layers.is_conv1d(dense)
+        hooks = {key: value for key, value in vars(dense).items() if "forward" in key and "hook" in key}
+        vars(self).update(hooks)
+        self.layout = layout
+        self.packed = packed
+        self.transposed = is_conv1d(dense)
         self.weight_values = nn.Parameter(dense.weight.new_empty(0), requires_grad=False)
-        self.register_parameter(
-            "bias", None if dense.bias is None else nn.Parameter(dense.bias.detach(), False)
-        )
+        bias = None if dense.bias is None else nn.Parameter(dense.bias.detach(), requires_grad=False)
+        self.register_parameter("bias", bias)
         self._store(dense.weight.detach())
 
     def _store(self, weight: Tensor) -> None:
         weight = (weight.T if self.transposed else weight).to(self.weight_values)
         self.out_features, self.in_features = weight.shape
-        nonzero, index = weight != 0, torch.int32 if weight.numel() < 2**31 else torch.int64
+        nonzero = weight != 0
+        index = torch.int32 if weight.numel() < 2**31 else torch.int64
         self.weight_values.data = weight[nonzero]
         self.register_buffer("weight_header", torch.tensor([FORMAT, *weight.shape], device=weight.device))
         self.register_buffer("weight_offsets", F.pad(nonzero.sum(1).cumsum(0), (1, 0)).to(index))
@@ -93,7 +94,7 @@ class SparseLinear(nn.Module):
         self._matrix = None
 
     def _as_csr(self, values: Tensor) -> Tensor:
-        """It shares the values' memory, so it is made again only when that moves."""
+        """The weight by outputs. It shares the values' memory, so it is made again only when that moves."""
         matrix = self._matrix
         if matrix is None or matrix[0] != values.data_ptr():
             shape = self.out_features, self.in_features
@@ -111,7 +112,9 @@ class SparseLinear(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         own = parameter_slots(self)  # a module's own look-up would be much of a small layer's time
-        shape, values, bias = x.shape, own["weight_values"], own["bias"]
+        values = own["weight_values"]
+        bias = own["bias"]
+        shape = x.shape
         if shape[-1] != self.in_features:
             raise RuntimeError(
                 f"expected {self.in_features} input features, got a tensor of shape {tuple(shape)}"
@@ -122,7 +125,8 @@ class SparseLinear(nn.Module):
                 return SparseLinear.forward(self, x.to(values.dtype)).to(torch.get_autocast_dtype(kind))
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
         learning = torch.is_grad_enabled() and (values.requires_grad or x.requires_grad)
-        if not (traced or learning) and x.numel() == shape[-1] and x.dtype in (torch.float32, torch.float64):
+        is_one_row = x.numel() == shape[-1]
+        if is_one_row and not (traced or learning) and x.dtype in (torch.float32, torch.float64):
             y = torch.mv(self._as_csr(values), x.ravel())
             return (y if bias is None else y.add_(bias)).view(*shape[:-1], -1)
         # Each output is a weighted bag of the inputs' rows, once the batch runs along those rows.
@@ -142,17 +146,21 @@ class SparseLinear(nn.Module):
         return y if len(shape) == 2 else y.reshape(*shape[:-1], self.out_features)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        if not self.packed:
-            destination[f"{prefix}weight"] = self.weight
+        if self.packed:
+            super()._save_to_state_dict(destination, prefix, keep_vars)
+            return
+        destination[f"{prefix}weight"] = self.weight
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for key in () if self.packed else PACKED:
+        for key in PACKED:
             del destination[prefix + key]
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         """Take either form, with any support."""
         if f"{prefix}weight" in state_dict or f"{prefix}weight_values" in state_dict:
             weight = unpacked(state_dict, prefix, self.transposed)
-            own = (self.out_features, self.in_features)[:: -1 if self.transposed else 1]
+            own = (self.out_features, self.in_features)
+            if self.transposed:
+                own = (self.in_features, self.out_features)
             if weight.shape != own:
                 raise ValueError(
                     f"{prefix}weight has shape {tuple(weight.shape)}, and this layer has {own}; use load_into"
@@ -168,7 +176,8 @@ class SparseLinear(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if "layout" not in state:  # the first release's, which kept a sparse tensor and the bias as buffers
-            dense, old = nn.Module(), dict(self.named_buffers())
+            dense = nn.Module()
+            old = dict(self.named_buffers())
             vars(dense).update(weight=old["weight"].to_dense(), bias=old.get("bias"))
             SparseLinear.__init__(self, dense, old["weight"].layout)
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox import layers
+from torchprox.roles import is_conv1d
 from torchprox.sparsity.export.convert import replaced
 from torchprox.sparsity.export.copies import make_plain
 from torchprox.sparsity.export.linear import PACKED, SparseLinear, unpacked
@@ -44,52 +44,71 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
             "load_into takes a module and a state dict, "
             f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
-    state, sparse, biases = dict(state_dict), {}, {}
+    state = dict(state_dict)
+    sparse_forms = {}
+    new_biases = {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
         prefix = f"{name}." if name else ""
         computed = [*vars(module), *getattr(module, "parametrizations", ())]
         if any(prefix + key in state for key in (*computed, "weight_values")):
             make_plain(module)
-        if not any(prefix + key in state for key in ("weight", "weight_values")):
+        if f"{prefix}weight" not in state and f"{prefix}weight_values" not in state:
             continue
-        packed = f"{prefix}weight_values" in state
-        layout = torch.sparse_csr if packed else state[f"{prefix}weight"].layout
-        if layout != torch.strided and (isinstance(module, nn.Linear) or layers.is_conv1d(module)):
-            state[f"{prefix}weight"] = unpacked(state, prefix, layers.is_conv1d(module))
-            state = {
-                key: value for key, value in state.items() if key not in {prefix + each for each in PACKED}
-            }
-            sparse[module] = layout, packed
-        if f"{prefix}bias" in state and getattr(module, "bias", 0) is None:  # it took up a constant
-            biases[module] = state.pop(f"{prefix}bias").to(module.weight, copy=True)
+        form = _make_dense(state, prefix, module)
+        if form is not None:
+            sparse_forms[module] = form
+        has_gained_bias = f"{prefix}bias" in state and hasattr(module, "bias") and module.bias is None
+        if has_gained_bias:  # it took up the constant of a removed unit
+            new_biases[module] = state.pop(f"{prefix}bias").to(module.weight, copy=True)
 
     own = model.state_dict(keep_vars=True)
-    loaded = {id(own[key]) for key in state.keys() & own.keys()}  # a file may hold a tied weight once
-    missing, extra = (
-        [key for key in own if id(own[key]) not in loaded],
-        [key for key in state if key not in own],
+    _check_keys(own, state)
+    Resizing(model, _resized(own, state), new_biases)
+    own.clear()  # what stays is the modules' versions, which some of them check
+    own.update(state)
+    model.load_state_dict(own, strict=False)
+    return replaced(model, {layer: _as_sparse(layer, *form) for layer, form in sparse_forms.items()})
+
+
+def _make_dense(state: dict[str, Any], prefix: str, module: nn.Module) -> tuple[torch.layout, bool] | None:
+    """Make a linear layer's saved weight dense. If it was not, return its layout and if it was packed."""
+    packed = f"{prefix}weight_values" in state
+    layout = torch.sparse_csr if packed else state[f"{prefix}weight"].layout
+    if layout == torch.strided or not (isinstance(module, nn.Linear) or is_conv1d(module)):
+        return None
+    state[f"{prefix}weight"] = unpacked(state, prefix, is_conv1d(module))
+    for key in PACKED:
+        state.pop(prefix + key, None)
+    return layout, packed
+
+
+def _as_sparse(layer: Any, layout: torch.layout, packed: bool) -> SparseLinear:
+    return (
+        SparseLinear(layer, layout, packed).requires_grad_(layer.weight.requires_grad).train(layer.training)
     )
+
+
+def _check_keys(own: Mapping[str, Any], state: Mapping[str, Any]) -> None:
+    loaded = {id(own[key]) for key in state.keys() & own.keys()}  # a file may hold a tied weight once
+    missing = [key for key in own if id(own[key]) not in loaded]
+    extra = [key for key in state if key not in own]
     if missing or extra:
         raise ValueError(
             f"the state dict is not of this model: it lacks {missing[:5]} and has {extra[:5]} besides"
         )
+
+
+def _resized(own: Mapping[str, Any], state: Mapping[str, Any]) -> dict[Tensor, Tensor]:
+    """An empty tensor of the saved shape, for each of the model's that was saved smaller."""
     resized = {}
     for key, value in state.items():
-        if isinstance(value, Tensor) and value.shape != (shape := own[key].shape):
-            if value.dim() != len(shape) or any(
-                new > old for new, old in zip(value.shape, shape, strict=True)
-            ):
-                raise ValueError(
-                    f"{key} has shape {tuple(value.shape)} in the state dict, which is not this model's "
-                    f"{tuple(shape)} with units removed; build the model as the original was built"
-                )
-            resized[own[key]] = own[key].new_empty(value.shape)
-    Resizing(model, resized, biases)
-    own.clear()  # what stays is the modules' versions, which some of them check
-    own.update(state)
-    model.load_state_dict(own, strict=False)
-    converted = {
-        layer: SparseLinear(layer, *form).requires_grad_(layer.weight.requires_grad).train(layer.training)  # type: ignore[arg-type]
-        for layer, form in sparse.items()
-    }
-    return replaced(model, converted)
+        if not isinstance(value, Tensor) or value.shape == own[key].shape:
+            continue
+        shape = own[key].shape
+        if value.dim() != len(shape) or any(new > old for new, old in zip(value.shape, shape, strict=True)):
+            raise ValueError(
+                f"{key} has shape {tuple(value.shape)} in the state dict, which is not this model's "
+                f"{tuple(shape)} with units removed; build the model as the original was built"
+            )
+        resized[own[key]] = own[key].new_empty(value.shape)
+    return resized

@@ -66,26 +66,33 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
 
 def _stuck(model: nn.Module, graph: UnitGraph, settled: Tensor) -> list[str]:
     """The layers that keep a unit whose weights, or whose readers' weights, are all zero."""
-    unread, read, made = graph.of([]), graph.of([]), graph.of(graph.makes)
-    stuck = set()
+    unread = graph.of([])  # units for which some reader has only zeros
+    read = graph.of([])
+    made = graph.of(graph.makes)
+    reads_unknown_zeros = set()
     for number, (weight, dim) in enumerate(graph.reads):
-        units, used = graph.units[weight, dim], as_rows(weight, dim).any(1).cpu()
-        unread[units[~used]], read[units[used]] = True, True
-        if number and (~used & ~made[units]).any():  # of unknown origin, and not the model's own inputs
-            stuck.add(weight)
+        units = graph.units[weight, dim]
+        used = as_rows(weight, dim).any(1).cpu()
+        unread[units[~used]] = True
+        read[units[used]] = True
+        reads_the_input = number == 0
+        if not reads_the_input and (~used & ~made[units]).any():
+            reads_unknown_zeros.add(weight)
+
     names: dict[str, None] = {}
     for param, role in layers.roles(model).items():
         if role.kind != "weight" or not param.numel():
             continue
-        filled = (
-            as_rows(param.movedim(role.output_dim, 1).flatten(0, 1), 0)
-            if role.stacked
-            else as_rows(param, role.output_dim)
-        )
-        stays = ~filled.any(1).cpu()
-        if (own := graph.units.get((param, role.output_dim))) is not None:
-            ignored = unread[own] & (~read[own] | (len(own.unique()) == 1))
+        if role.stacked:
+            rows = as_rows(param.movedim(role.output_dim, 1).flatten(0, 1), 0)
+        else:
+            rows = as_rows(param, role.output_dim)
+        stays = ~rows.any(1).cpu()
+        own = graph.units.get((param, role.output_dim))
+        if own is not None:
+            is_one_unit = len(own.unique()) == 1
+            ignored = unread[own] if is_one_unit else unread[own] & ~read[own]
             stays = (stays | ignored) & ~(settled | graph.is_output)[own]
-        if param in stuck or stays.any():
+        if param in reads_unknown_zeros or stays.any():
             names[role.name.rpartition(".")[0] or role.name] = None
     return list(names)

@@ -1,1 +1,1 @@
-"""Scoring weights, choosing which to keep, and pulling the rest towards zero."""
+"""Scoring weights, choosing which to keep, and the penalty that prepares the rest."""

@@ -46,6 +46,7 @@ def keep_best(tensors: Sequence[Scored], count: int) -> None:
 
 
 def _keys(tensor: Scored) -> Iterator[tuple[Tensor, Tensor]]:
+    """The blocks, with the bits of each score as an integer."""
     for scores, mask in tensor.blocks():
         yield scores.view(torch.int32), mask
 
@@ -53,13 +54,15 @@ def _keys(tensor: Scored) -> Iterator[tuple[Tensor, Tensor]]:
 def _keep_above_threshold(tensors: Sequence[Scored], count: int) -> list[int]:
     """Write the masks, and return how many entries each tensor keeps."""
     threshold, wanted, tied = _threshold(tensors, max(count, 0))
-    kept, all_ties_fit = [], wanted == tied
+    all_ties_fit = wanted == tied
+    kept = []
     for tensor in tensors:
-        room = 0
+        room = 0  # for this rank's ties in this tensor
         if not all_ties_fit:
             own = sum(int((keys == threshold).count_nonzero()) for keys, _ in _keys(tensor))
             before, everywhere = shards.running_total(own, tensor.param)
-            room, wanted = wanted - before, wanted - everywhere
+            room = wanted - before
+            wanted -= everywhere
         number = shards.local(tensor.param).new_zeros((), dtype=torch.int64)
         for keys, mask in _keys(tensor):
             mask.copy_(keys >= threshold if all_ties_fit else keys > threshold)
@@ -74,22 +77,34 @@ def _keep_above_threshold(tensors: Sequence[Scored], count: int) -> list[int]:
 
 def _threshold(tensors: Sequence[Scored], count: int) -> tuple[int, int, int]:
     """The key of the last entry kept, how many entries with just that key are kept, and how many have it."""
-    prefix = tied = 0
+    prefix = 0
+    tied = 0
     for lowest, bits in DIGITS:
-        sums: dict[object, tuple[Tensor, Tensor]] = {}
-        for tensor in tensors:
-            empty = shards.local(tensor.param).new_zeros(1 << bits, dtype=torch.int64)
-            histogram, _ = sums.setdefault(shards.layout(tensor.param), (empty, tensor.param))
-            for keys, _ in _keys(tensor):
-                if lowest + bits < 31:
-                    first = prefix << (lowest + bits)
-                    keys = keys[(keys >= first) & (keys <= first + (1 << (lowest + bits)) - 1)] - first
-                keys = keys >> keys.new_full((), lowest)
-                histogram += torch.bincount(keys.reshape(-1), minlength=1 << bits).to(histogram.device)
-        counts = shards.total(*map(list, zip(*sums.values(), strict=True))).cpu().flip(0)
+        counts = _histogram(tensors, prefix, lowest, bits).flip(0)  # the highest digit first
         reached = counts.cumsum(0)
         place = min(int((reached < count).sum()), len(counts) - 1)
         tied = int(counts[place])
         count -= int(reached[place]) - tied
         prefix = (prefix << bits) | (len(counts) - 1 - place)
     return prefix, min(count, tied), tied
+
+
+def _histogram(tensors: Sequence[Scored], prefix: int, lowest: int, bits: int) -> Tensor:
+    """Among the keys whose higher bits are ``prefix``, how many have each value of the next digit."""
+    first = prefix << (lowest + bits)
+    last = first + (1 << (lowest + bits)) - 1
+    is_highest_digit = lowest + bits == 31
+    histograms: dict[object, Tensor] = {}
+    params: dict[object, Tensor] = {}
+    for tensor in tensors:
+        layout = shards.layout(tensor.param)
+        if layout not in histograms:
+            histograms[layout] = shards.local(tensor.param).new_zeros(1 << bits, dtype=torch.int64)
+            params[layout] = tensor.param
+        histogram = histograms[layout]
+        for keys, _ in _keys(tensor):
+            if not is_highest_digit:
+                keys = keys[(keys >= first) & (keys <= last)] - first
+            digits = keys >> keys.new_full((), lowest)
+            histogram += torch.bincount(digits.reshape(-1), minlength=1 << bits).to(histogram.device)
+    return shards.total(list(histograms.values()), list(params.values())).cpu()

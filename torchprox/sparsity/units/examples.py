@@ -44,11 +44,20 @@ def scrambled(example: Any) -> Any:
     generator = torch.Generator().manual_seed(0)
 
     def noisy(x: Tensor) -> Tensor:
-        return (
-            x + torch.randn(x.shape, generator=generator, device="cpu").to(x) if x.is_floating_point() else x
-        )
+        if not x.is_floating_point():
+            return x
+        return x + torch.randn(x.shape, generator=generator, device="cpu").to(x)
 
     return mapped(noisy, example)
+
+
+def call(model: nn.Module, example: Any) -> Any:
+    """The model's result on a tensor, a tuple of arguments or a dict of keywords."""
+    if isinstance(example, Mapping):
+        return model(**example)
+    if isinstance(example, tuple | list):
+        return model(*example)
+    return model(example)
 
 
 @torch.no_grad()
@@ -57,7 +66,8 @@ def run(model: nn.Module, example: Any, training: bool = False, within: Any = No
 
     Normalisation keeps to its running statistics even when ``training``. Every call draws the same numbers.
     """
-    modes, buffers = [(module, module.training) for module in model.modules()], SavedBuffers()
+    modes = [(module, module.training) for module in model.modules()]
+    buffers = SavedBuffers()
     random_state = RandomState({param.device for param in model.parameters()})
     buffers.add(model.modules())
     example = mapped(Tensor.clone, example)  # the model may work in place
@@ -66,10 +76,7 @@ def run(model: nn.Module, example: Any, training: bool = False, within: Any = No
             module.training = training and not hasattr(module, "running_mean")
         eager = torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext()
         with eager, within or nullcontext():
-            if isinstance(example, Mapping):
-                result = model(**example)
-            else:
-                result = model(*example) if isinstance(example, tuple | list) else model(example)
+            result = call(model, example)
         return list(tensors_in(result))
     finally:
         buffers.restore()
@@ -79,18 +86,25 @@ def run(model: nn.Module, example: Any, training: bool = False, within: Any = No
 
 
 def agree(actual: list[Tensor], expected: list[Tensor]) -> bool:
-    """Whether outputs are equal but for rounding. Infinities, and the huge numbers of masks, set no scale."""
+    """Whether outputs are equal but for rounding."""
     if [each.shape for each in actual] != [each.shape for each in expected]:
         return False
-    for new, old in zip(actual, expected, strict=True):
-        if not (old.is_floating_point() and old.numel()):
-            if not torch.equal(new, old):
-                return False
-            continue
-        sizes, eps = old.abs().float().nan_to_num(0.0, 0.0).flatten(), torch.finfo(old.dtype).eps
-        sizes = sizes[sizes > 0] if sizes.any() else sizes
-        typical = sizes.kthvalue(1 + len(sizes) // 4).values
-        scale, factor = float(sizes[sizes <= 100 * typical].max()), 4 if eps > 1e-4 else 256
-        if not torch.allclose(new, old, rtol=factor * eps, atol=factor * eps * scale, equal_nan=True):
-            return False
-    return True
+    return all(map(_is_near, actual, expected))
+
+
+def _is_near(new: Tensor, old: Tensor) -> bool:
+    if not (old.is_floating_point() and old.numel()):
+        return torch.equal(new, old)
+    eps = torch.finfo(old.dtype).eps
+    is_half_precision = eps > 1e-4
+    tolerance = eps * (4 if is_half_precision else 256)
+    return torch.allclose(new, old, rtol=tolerance, atol=tolerance * _scale(old), equal_nan=True)
+
+
+def _scale(output: Tensor) -> float:
+    """The largest ordinary entry. Infinities, and the huge numbers of masks, do not count."""
+    sizes = output.abs().float().nan_to_num(0.0, 0.0).flatten()
+    if sizes.any():
+        sizes = sizes[sizes > 0]
+    lower_quartile = sizes.kthvalue(1 + len(sizes) // 4).values
+    return float(sizes[sizes <= 100 * lower_quartile].max())

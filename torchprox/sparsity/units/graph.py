@@ -30,7 +30,8 @@ class UnitGraph:
     """
 
     def __init__(self, model: nn.Module, example: Any, modes: list[bool] | None = None) -> None:
-        ledger, self.modes = Ledger(), modes or [False]
+        ledger = Ledger()
+        self.modes = modes or [False]
         if modes is None:
             with suppress(Exception):  # training may need targets that the example does not have
                 examples.run(model, example, training=True)
@@ -39,25 +40,31 @@ class UnitGraph:
         ledger.pinned_tensors |= {each for each in model.buffers() if id(each) not in saved}  # for load_into
         for training in self.modes:
             self._trace(model, example, ledger, training)
-        self.makes, self.reads = list(ledger.makes), ledger.reads
+        self.makes = list(ledger.makes)
+        self.reads = ledger.reads
         reached = ledger.pinned_tensors | {tensor for tensor, _ in ledger.axes}
         self.unreached = [
             role.name
             for param, role in layers.roles(model).items()
             if role.kind == "weight" and not role.form and param not in reached
         ]
+        self._form_units(ledger)
 
+    def _form_units(self, ledger: Ledger) -> None:
+        """Number the sets of joined slots, and find those that can go."""
         is_layer = _marked(ledger.count, [ledger.axes[axis] for axis in (*self.makes, *self.reads)])
         pairs = torch.cat([torch.zeros(2, 0, dtype=torch.int64, device="cpu"), *ledger.joins], 1)
-        pins = [*ledger.pins, pairs[:, pairs.amin(0) == 0].flatten()]
+        meets_unknown = pairs.amin(0) == 0  # slot 0 stands for entries that no parameter made
+        pins = [*ledger.pins, pairs[:, meets_unknown].flatten()]
         pins += [slots for (tensor, _), slots in ledger.axes.items() if tensor in ledger.pinned_tensors]
-        root = _roots(pairs[:, pairs.amin(0) > 0], is_layer)
+        root = _roots(pairs[:, ~meets_unknown], is_layer)
         numbers, unit = root.unique(return_inverse=True)
         self.count = len(numbers)
         self.units: dict[Axis, Tensor] = {axis: unit[slots] for axis, slots in ledger.axes.items()}
         self.is_output = _marked(self.count, [unit[slots] for slots in ledger.outputs])
         is_read = _marked(self.count, [self.units[axis] for axis in self.reads])
-        self.free = is_read & ~self.is_output & ~_marked(self.count, [unit[slots] for slots in pins])
+        is_pinned = _marked(self.count, [unit[slots] for slots in pins])
+        self.free = is_read & ~self.is_output & ~is_pinned
         self.work = [(amount, [unit[each] for each in slots]) for amount, slots in ledger.work]
         for axis in self.makes:  # a layer that is one unit, as under LayerNorm, has none to spare
             if len(self.units[axis].unique()) == 1:
@@ -106,8 +113,9 @@ def _roots(pairs: Tensor, is_layer: Tensor) -> Tensor:
     alike = is_layer[pairs[0]] == is_layer[pairs[1]]
     root = components(len(is_layer), pairs[:, alike])
     across = pairs[:, ~alike]
-    vector, layer = root[torch.where(is_layer[across[0]], across.flip(0), across)]
-    lowest, highest = (
-        root.scatter_reduce(0, vector, layer, end, include_self=False) for end in ("amin", "amax")
-    )
-    return torch.where(lowest == highest, lowest, root)[root]
+    vector_first = torch.where(is_layer[across[0]], across.flip(0), across)
+    vector, layer = root[vector_first]
+    lowest = root.scatter_reduce(0, vector, layer, "amin", include_self=False)
+    highest = root.scatter_reduce(0, vector, layer, "amax", include_self=False)
+    serves_one_unit = lowest == highest
+    return torch.where(serves_one_unit, lowest, root)[root]

@@ -77,6 +77,7 @@ class Ledger:
     pinned_tensors: set[Tensor] = field(default_factory=set)
 
     def slots(self, tensor: Tensor, dim: int) -> Tensor:
+        """The numbers of an axis's slots, which it is given on first use."""
         if (tensor, dim) not in self.axes:
             self.axes[tensor, dim] = torch.arange(
                 self.count, self.count + tensor.shape[dim], dtype=torch.int32, device="cpu"
@@ -90,7 +91,8 @@ class Ledger:
 
     def mix(self, label: Label, dims: Iterable[int]) -> Label:
         """The label after an operation that combines the entries along these dimensions."""
-        slots, varies = label.slots, label.varies
+        slots = label.slots
+        varies = label.varies
         for dim in dims:
             if slots.shape[dim] > 1:
                 self.join(slots, slots.amax(dim, keepdim=True))
@@ -102,8 +104,10 @@ class Ledger:
 def components(count: int, pairs: Tensor) -> Tensor:
     """For each of ``count`` nodes, the lowest node that the pairs connect it to."""
     root = torch.arange(count, device="cpu")
-    while not torch.equal(*(ends := root[pairs])):
+    while True:
+        ends = root[pairs]
+        if torch.equal(ends[0], ends[1]):
+            return root
         root.scatter_reduce_(0, ends.amax(0), ends.amin(0), "amin")
-        while not torch.equal(root, shorter := root[root]):
-            root = shorter
-    return root
+        while not torch.equal(root, root[root]):
+            root = root[root]

@@ -30,8 +30,8 @@ def _read(tracer: Tracer, x: Tensor, dim: int, weight: Tensor, input_dim: int, a
     constants = torch.full(varies.shape, torch.nan, dtype=torch.float64, device="cpu")
     if x.numel() and not varies.all():
         values = as_rows(x, dim).cpu().double()
-        steady = torch.isclose(values, values[:, :1], rtol=8 * torch.finfo(x.dtype).eps, atol=0).all(1)
-        constants = torch.where(steady & ~varies & values[:, 0].isfinite(), values[:, 0], constants)
+        is_constant = torch.isclose(values, values[:, :1], rtol=8 * torch.finfo(x.dtype).eps, atol=0).all(1)
+        constants = torch.where(is_constant & ~varies & values[:, 0].isfinite(), values[:, 0], constants)
     if (weight, input_dim) not in tracer.read_before:
         reading = tracer.ledger.reads.setdefault((weight, input_dim), Reading(constants, absorbs))
         reading.constants = torch.where(reading.constants == constants, constants, torch.nan)
@@ -39,6 +39,7 @@ def _read(tracer: Tracer, x: Tensor, dim: int, weight: Tensor, input_dim: int, a
 
 
 def _make(tracer: Tracer, weight: Tensor, dim: int, bias: Tensor | None) -> Tensor:
+    """Record the weight's rows as a layer's outputs, and return their slots."""
     slots = tracer.ledger.slots(weight, dim)
     tracer.ledger.makes[weight, dim] = None
     _attach(tracer, slots, bias)
@@ -61,17 +62,17 @@ def _layer(
     groups: int,
     absorbs: str | None,
 ) -> bool:
-    dim, result = 1 - weight.dim(), call.result
-    positions = (x if output_dim else result).numel() / max(weight.shape[0], 1)
-    if (
-        weight not in tracer.stored
-        or weight.dim() < 2
-        or (groups > 1 and output_dim)
-        or not x.is_floating_point()
-    ):
+    """A linear layer or a convolution. ``output_dim`` is 1 for a weight whose inputs come first."""
+    result = call.result
+    dim = 1 - weight.dim()  # of the channels, counted from the end
+    is_transposed = output_dim == 1
+    positions = (x if is_transposed else result).numel() / max(weight.shape[0], 1)
+    is_own_matrix = weight in tracer.stored and weight.dim() >= 2
+    if not is_own_matrix or not x.is_floating_point() or (is_transposed and groups > 1):
         tracer.count_work(positions * weight.numel())
         return False
-    slots, used = _make(tracer, weight, output_dim, bias), connections(weight, output_dim)
+    slots = _make(tracer, weight, output_dim, bias)
+    used = connections(weight, output_dim)
     if groups > 1 and weight.shape[1] == 1:  # depthwise: a channel passes through, with its filters
         inputs, moving = _channels(tracer, x, dim)
         tracer.ledger.join(slots.view(groups, -1), inputs.unsqueeze(1))
@@ -98,10 +99,17 @@ def addmm(tracer: Tracer, call: Call) -> bool:
 
 
 def convolution(tracer: Tracer, call: Call) -> bool:
-    transposed, padding = "transpose" in call.name, call.get(4, "padding", 0)
-    padded = padding != "valid" and any(padding if isinstance(padding, tuple | list) else [padding])
-    absorbs = None if transposed else "channel" if padded else "bias"
-    weight, bias, groups = call.get(1, "weight"), call.get(2, "bias"), call.get(6, "groups", 1)
+    transposed = "transpose" in call.name
+    padding = call.get(4, "padding", 0)
+    amounts = padding if isinstance(padding, tuple | list) else [padding]
+    absorbs: str | None = "bias"
+    if transposed:
+        absorbs = None
+    elif padding != "valid" and any(amounts):
+        absorbs = "channel"
+    weight = call.get(1, "weight")
+    bias = call.get(2, "bias")
+    groups = call.get(6, "groups", 1)
     return _layer(tracer, call, call.x, weight, bias, int(transposed), groups, absorbs)
 
 
@@ -132,20 +140,26 @@ def layer_norm(tracer: Tracer, call: Call) -> bool:
 
 def recurrent(tracer: Tracer, call: Call) -> bool:
     """A module has one hidden size, so unit j is one unit across its gates, layers and directions."""
-    packed = isinstance(call.args[3], list | tuple)
-    x, states, weights = call.args[0], call.args[1 + packed], call.args[2 + packed]
-    stride = 4 if call.args[3 + packed] else 2
+    arguments = list(call.args)
+    is_packed = isinstance(arguments[3], list | tuple)
+    if is_packed:
+        del arguments[1]  # the batch sizes
+    x, states, weights, has_biases = arguments[:4]
+    directions = 2 if arguments[7] else 1
+    per_layer = 4 if has_biases else 2  # the input and hidden weights, and then their biases
     width = weights[1].shape[1]
     projected = call.name == "lstm" and weights[1].shape[0] != 4 * width
     if projected or not tracer.stored.issuperset(weights):
         return False
-    ledger, sides = tracer.ledger, 1 + call.args[7 + packed]
+    ledger = tracer.ledger
     hidden = ledger.slots(weights[1], 1)
-    for place in range(0, len(weights), stride):
+    for place in range(0, len(weights), per_layer):
+        is_first_layer = place < per_layer * directions
         for side, weight in enumerate(weights[place : place + 2]):
-            rows = _make(tracer, weight, 0, weights[place + 2 + side] if stride == 4 else None)
+            bias = weights[place + 2 + side] if has_biases else None
+            rows = _make(tracer, weight, 0, bias)
             ledger.join(rows.view(-1, width), hidden)
-            if side == 0 and place < stride * sides:
+            if side == 0 and is_first_layer:
                 _read(tracer, x, -1, weight, 1, None)
             else:
                 ledger.join(ledger.slots(weight, 1).view(-1, width), hidden)
@@ -174,4 +188,5 @@ def product_with_weight(tracer: Tracer, call: Call) -> bool:
     """``x @ weight.T`` or ``x @ weight``."""
     x, right = call.tensors[-2:]
     weight = tracer.transposes.get(right, right)
-    return weight.dim() == 2 and _layer(tracer, call, x, weight, None, int(weight is right), 1, None)
+    output_dim = 1 if weight is right else 0
+    return weight.dim() == 2 and _layer(tracer, call, x, weight, None, output_dim, 1, None)

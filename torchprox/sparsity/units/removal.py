@@ -28,8 +28,9 @@ def sliced(graph: UnitGraph, removed: Tensor, values: Mapping[Tensor, Tensor] = 
         if removed[units].any():
             kept = (~removed[units]).nonzero().flatten().to(tensor.device)
             part = result.get(tensor, tensor).detach().index_select(dim, kept)
-            last = tensor.dim() == 4 and not tensor.is_contiguous()
-            result[tensor] = part.contiguous(memory_format=torch.channels_last) if last else part
+            if tensor.dim() == 4 and not tensor.is_contiguous():
+                part = part.contiguous(memory_format=torch.channels_last)
+            result[tensor] = part
     return result
 
 
@@ -53,13 +54,14 @@ def passes(
     """
     try:
         after = UnitGraph(model, example, graph.modes)
-        pairs = []
+        pairs = []  # each index's new and old unit, as one number
         for weight, dim in (*graph.makes, *graph.reads):
             old = graph.units[weight, dim]
             if (new := after.units.get((change.new.get(weight, weight), dim))) is not None:
                 pairs.append(new * graph.count + old[~removed[old]])
         sources = torch.cat(pairs).unique() // graph.count
-        return len(sources) == len(sources.unique()) and examples.agree(outputs(model, example), expected)
+        each_has_one_source = len(sources) == len(sources.unique())
+        return each_has_one_source and examples.agree(outputs(model, example), expected)
     except (RuntimeError, AssertionError, IndexError, ValueError):  # forward has a width written into it
         return False
     finally:
@@ -71,19 +73,28 @@ def removable(model: nn.Module, graph: UnitGraph, wanted: Tensor, works: Callabl
 
     All layers are tried at once. Only if that fails are they halved, with like layers kept together.
     """
-    names: dict[Tensor, str] = {param: re.sub(r"\d+", "", name) for name, param in model.named_parameters()}
-    axes = sorted((a for a in graph.makes if wanted[graph.units[a]].any()), key=lambda a: names.get(a[0], ""))
-    passed, refused = graph.of([]), graph.of([])
+    # A layer's kind is its name without numbers, which is the same in each repeated block.
+    kind_of: dict[Tensor, str] = {param: re.sub(r"\d+", "", name) for name, param in model.named_parameters()}
+    axes = [axis for axis in graph.makes if wanted[graph.units[axis]].any()]
+    axes.sort(key=lambda axis: kind_of.get(axis[0], ""))
+    passed = graph.of([])
+    refused = graph.of([])
     failures = Counter[str]()
+    kinds_that_passed: set[str] = set()
+
+    def is_given_up(kind: str) -> bool:
+        is_in_a_block = re.search(r"\w\.\w", kind) is not None
+        return is_in_a_block and failures[kind] >= TRIES and kind not in kinds_that_passed
 
     def attempt(part: list[Axis]) -> None:
-        kinds = {names.get(weight, "") for weight, _ in part}
+        kinds = {kind_of.get(weight, "") for weight, _ in part}
         units = graph.of(part) & ~refused
-        if all(failures[kind] >= TRIES and re.search(r"\w\.\w", kind) for kind in kinds):
+        has_untried = (units & wanted & ~passed).any()
+        if all(map(is_given_up, kinds)):
             refused.logical_or_(units & ~passed)
-        elif not (units & wanted & ~passed).any() or works((passed | units) & wanted):
+        elif not has_untried or works((passed | units) & wanted):
             passed.logical_or_(units)
-            failures.subtract(dict.fromkeys(kinds, len(axes)))
+            kinds_that_passed.update(kinds)
         elif len(part) == 1:
             refused.logical_or_(units & ~passed)
             failures.update(kinds)

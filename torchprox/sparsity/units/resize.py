@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchprox import layers
+from torchprox.roles import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, is_conv1d
 
 _ATTENTION_INPUT = re.compile(r"^(q|k|v|wq|to_q|to_qkv)(_|$)|query|qkv|c_attn|in_proj")
 _HEAD_COUNT = re.compile(r"(^|_)n?heads?$")
@@ -30,7 +30,7 @@ class Resizing:
         self, model: nn.Module, replacements: Mapping[Tensor, Tensor], biases: Mapping[nn.Module, Tensor] = {}
     ) -> None:
         self._previous: list[tuple[nn.Module, str, Any]] = []
-        self.new = new = {
+        self.new = {
             old: nn.Parameter(value, old.requires_grad) if isinstance(old, nn.Parameter) else value
             for old, value in replacements.items()
         }
@@ -38,10 +38,10 @@ class Resizing:
         for module in model.modules():
             own = dict(recurse=False, remove_duplicate=False)
             for name, old in [*module.named_parameters(**own), *module.named_buffers(**own)]:  # type: ignore[arg-type]
-                if old in new:
-                    self._set(module, name, new[old])
-                    if new[old].shape != old.shape:
-                        shapes.setdefault(module, {})[name] = old.shape, new[old].shape
+                if old in self.new:
+                    self._set(module, name, self.new[old])
+                    if self.new[old].shape != old.shape:
+                        shapes.setdefault(module, {})[name] = old.shape, self.new[old].shape
         for layer, bias in biases.items():
             self._set(layer, "bias", nn.Parameter(bias, layer.weight.requires_grad))  # type: ignore[arg-type]
         for module in model.modules():
@@ -59,16 +59,18 @@ class Resizing:
 
 
 def _own_sizes(module: Any, changed: dict[str, tuple[Any, Any]] | None) -> Iterator[tuple[str, int]]:
+    """A layer's size attributes, from the old and new shapes of its ``changed`` tensors."""
     if not changed:
         return
     old, new = changed.get("weight") or next(iter(changed.values()))
     if isinstance(module, nn.RNNBase):
         yield "input_size", module.get_parameter("weight_ih_l0").shape[1]
         yield "hidden_size", module.get_parameter("weight_hh_l0").shape[1]
-    elif isinstance(module, layers.CONVOLUTIONS):
-        groups = module.groups * new[0] // old[0] if module.groups > 1 and old[1] == 1 else module.groups
+    elif isinstance(module, CONVOLUTIONS):
+        is_depthwise = module.groups > 1 and old[1] == 1
+        groups = module.groups * new[0] // old[0] if is_depthwise else module.groups
         yield from dict(groups=groups, out_channels=new[0], in_channels=new[1] * groups).items()
-    elif isinstance(module, layers.TRANSPOSED_CONVOLUTIONS) or layers.is_conv1d(module):
+    elif isinstance(module, TRANSPOSED_CONVOLUTIONS) or is_conv1d(module):
         yield from dict(in_channels=new[0], out_channels=new[1], nx=new[0], nf=new[1]).items()
     elif isinstance(module, nn.GroupNorm):
         yield from dict(num_groups=module.num_groups * new[0] // old[0], num_channels=new[0]).items()
@@ -91,7 +93,7 @@ def _parents_sizes(
         if not (is_attention or "weight_hh_l0" in changed):
             continue
         old, new = changed["weight" if is_attention else "weight_hh_l0"]
-        dim = int(not is_attention or layers.is_conv1d(child))
+        dim = 0 if is_attention and not is_conv1d(child) else 1
         for key, value in vars(module).items():
             is_size = type(value) is int and value > 0 and old[dim] % value == 0
             if is_size and (_WIDTH.search(key) or (is_attention and _HEAD_COUNT.search(key))):

@@ -17,6 +17,7 @@ Rule = Callable[[Tracer, Call], bool]
 
 
 def _ranked(values: Tensor, rank: int) -> Tensor:
+    """With leading dimensions of length 1, up to this rank."""
     return values[(None,) * (rank - values.dim())]
 
 
@@ -33,9 +34,13 @@ def same(tracer: Tracer, call: Call) -> bool:
 
 def pointwise(tracer: Tracer, call: Call) -> bool:
     """A tensor with no label may still have the channels' length. A trial of the removal finds that out."""
-    result, operands = call.result, [(tensor, tracer.known(tensor)) for tensor in call.tensors]
-    known = sorted((label for _, label in operands if label is not None), key=lambda label: label.of_vector)
-    if not known or not isinstance(result, Tensor) or (result is call.x and operands[0][1] is None):
+    result = call.result
+    operands = [(tensor, tracer.known(tensor)) for tensor in call.tensors]
+    known = [label for _, label in operands if label is not None]
+    known.sort(key=lambda label: label.of_vector)  # an activation's label comes before a bias's
+    if not known or not isinstance(result, Tensor):
+        return False
+    if result is call.x and operands[0][1] is None:  # written in place into a tensor of unknown origin
         return False
     for label in known[1:]:
         tracer.ledger.join(known[0].slots, label.slots)
@@ -43,7 +48,8 @@ def pointwise(tracer: Tracer, call: Call) -> bool:
     moving = functools.reduce(torch.logical_or, varies)
     if call.name in ("mul", "rmul") and result is not call.x:  # a constant zero silences the other factor
         for (tensor, _), own in zip(operands, varies, strict=True):
-            moving = moving & (own | compact(tensor.ne(0).cpu())) if not own.all() else moving
+            if not own.all():
+                moving = moving & (own | compact(tensor.ne(0).cpu()))
     slots = _ranked(known[0].slots, result.dim())
     return tracer.set(result, Label(slots, compact(_ranked(moving, result.dim())), known[0].of_vector))
 
@@ -57,11 +63,14 @@ def moved(tracer: Tracer, call: Call) -> bool:
     labels = [tracer.known(tensor) for tensor in tensors_in(first)]
     if not any(label is not None for label in labels) or not call.args:
         return False
-    rest, keywords = mapped(Tensor.cpu, call.args[1:]), mapped(Tensor.cpu, call.kwargs)
-    for index in tensors_in([call.args[1:], call.kwargs]) if not call.name.endswith("_as") else ():
-        tracer.pin(index)
+    rest = mapped(Tensor.cpu, call.args[1:])
+    keywords = mapped(Tensor.cpu, call.kwargs)
+    if not call.name.endswith("_as"):  # those take only a shape from their other tensor
+        for index in tensors_in([call.args[1:], call.kwargs]):
+            tracer.pin(index)
 
     def encoded(tensor: Tensor) -> Tensor:
+        """Each entry's slot and whether it varies, as one number."""
         label = tracer.label(tensor)
         return (2 * label.slots + label.varies).expand(tensor.shape).contiguous()
 
@@ -73,10 +82,8 @@ def moved(tracer: Tracer, call: Call) -> bool:
     if [code.shape for code in codes] != [result.shape for result in results]:  # a view as another dtype
         return False
     equal_parts = call.name in ("chunk", "split", "unbind") and len({code.shape for code in codes}) == 1
-    codes, of_vector = (
-        list(map(compact, codes)),
-        all(label is not None and label.of_vector for label in labels),
-    )
+    codes = [compact(code) for code in codes]
+    of_vector = all(label is not None and label.of_vector for label in labels)
     for code, result in zip(codes, results, strict=True):
         if equal_parts:  # they must stay equal, so they lose the same places
             tracer.ledger.join(codes[0] // 2, code // 2)
@@ -92,15 +99,17 @@ def _mixing(dims_of: Callable[[Call], object], *, may_drop: bool = False, by_siz
     """
 
     def rule(tracer: Tracer, call: Call) -> bool:
-        x, result, dims = call.x, call.result, dims_of(call)
-        dims = [dims] if type(dims) is int else dims
+        x = call.x
+        result = call.result
+        dims = dims_of(call)
+        if type(dims) is int:
+            dims = [dims]
         if not isinstance(result, Tensor) or not isinstance(dims, tuple | list | range) or not dims:
             return False
-        if (
-            (known := tracer.known(x)) is None
-            or len(call.tensors) > 1
-            or (result.dim() != x.dim() and not may_drop)
-        ):
+        known = tracer.known(x)
+        if known is None or len(call.tensors) > 1:
+            return False
+        if result.dim() != x.dim() and not may_drop:
             return False
         label = tracer.ledger.mix(known, dims)
         if result.dim() < x.dim():
@@ -120,30 +129,36 @@ def _padded_dims(call: Call) -> list[int]:
 
 
 def pad(tracer: Tracer, call: Call) -> bool:
-    return (_mixing(_padded_dims) if _padded_dims(call) else same)(tracer, call)
+    rule = _mixing(_padded_dims) if _padded_dims(call) else same
+    return rule(tracer, call)
 
 
 def pool(tracer: Tracer, call: Call) -> bool:
     padded = call.name.startswith("avg") and torch.tensor(call.get(3, "padding", 0), device="cpu").any()
-    return _mixing(lambda _: range(-int(call.name[-2]), 0), by_size=bool(padded))(tracer, call)
+    spatial_dims = int(call.name[-2])  # as in max_pool2d
+    return _mixing(lambda _: range(-spatial_dims, 0), by_size=bool(padded))(tracer, call)
 
 
 def glu(tracer: Tracer, call: Call) -> bool:
-    label, dim = tracer.label(call.x), call.get(1, "dim", -1)
+    label = tracer.label(call.x)
+    dim = call.get(1, "dim", -1)
     shape = [call.x.shape[dim] if d == dim % call.x.dim() else -1 for d in range(call.x.dim())]
-    slots, varies = label.slots.expand(shape).chunk(2, dim), label.varies.expand(shape).chunk(2, dim)
+    slots = label.slots.expand(shape).chunk(2, dim)
+    varies = label.varies.expand(shape).chunk(2, dim)
     tracer.ledger.join(*slots)
     return tracer.set(call.result, Label(slots[0], varies[0] | varies[1]))
 
 
 def attention(tracer: Tracer, call: Call) -> bool:
     """A product of activations mixes all within one batch entry, which is what makes a head one unit."""
-    result, is_fused = call.result, call.name == "scaled_dot_product_attention"
+    result = call.result
+    is_fused = call.name == "scaled_dot_product_attention"
     operands = call.tensors[:3] if is_fused else call.tensors[-2:]
     if call.name == "matmul" and (operands[1] in tracer.stored or operands[1] in tracer.transposes):
         return layer_rules.product_with_weight(tracer, call)
     inner = operands[1].shape[-2] if is_fused else operands[0].shape[-1]
-    work = result.numel() * inner * (1 + is_fused)
+    products = 2 if is_fused else 1
+    work = result.numel() * inner * products
     if min(tensor.dim() for tensor in operands) < 2 or any(tensor in tracer.stored for tensor in operands):
         tracer.count_work(work)
         return False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import bisect
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -12,8 +13,10 @@ from torch import Tensor, nn
 from torchprox import layers
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
+from torchprox.roles import Role
 from torchprox.sparsity.selection import penalty
-from torchprox.sparsity.selection.covered import Covered, block_limit
+from torchprox.sparsity.selection.masked import MaskedParam
+from torchprox.sparsity.selection.scores import ScoredParam, block_limit
 from torchprox.sparsity.selection.structures import Structure
 from torchprox.sparsity.units.graph import UnitGraph
 from torchprox.sparsity.units.removal import outputs, passes, removable, sliced
@@ -24,8 +27,9 @@ RESERVE = 0.5
 TILT = 0.5
 """A layer's scores are divided by its cost to this power, so that costly layers give up more."""
 STRENGTH = 0.02
-"""The penalty's pull on a unit's root mean square, as a share of a step."""
+"""How far the penalty lowers a unit's root mean square, as a share of a step."""
 Work = list[tuple[float, list[Tensor]]]
+"""Amounts of weights or of arithmetic, each with the units of the axes that it is proportional to."""
 
 
 class Units(Structure):
@@ -40,152 +44,165 @@ class Units(Structure):
             model = model.module
         if any(map(shards.is_sharded, model.parameters())):
             raise ValueError("structure='units' must trace the whole model; call sparsify before sharding it")
-        graph, roles = UnitGraph(model, example), layers.roles(model)
+        graph = UnitGraph(model, example)
         graph.warn_of_unreached(stacklevel=3)
-        names = {param: layers.bare_name(role.name) for param, role in roles.items()}
+        roles = layers.roles(model)
         axes = [*graph.makes, *graph.reads]
         self._free = graph.free & ~graph.of([axis for axis in axes if axis[0] not in owned])
         self._free &= _tried(model, example, graph, self._free)
         self._axes: dict[str, dict[int, Tensor]] = {}
+        """By a weight's key and one of its dimensions, the unit of each index."""
         for weight, dim in axes:
-            if self._free[graph.units[weight, dim]].any():
-                self._axes.setdefault(names[weight], {})[dim] = graph.units[weight, dim]
+            units = graph.units[weight, dim]
+            if self._free[units].any():
+                self._axes.setdefault(roles[weight].key, {})[dim] = units
         if not self._axes:
             raise ValueError(
                 "structure='units' found no unit to remove: each is an output, touches a weight that "
                 "is excluded or not in the optimizer, or passes through an operation of fixed width"
             )
-        self._layers = [own for axis in graph.makes if len(own := _among(graph.units[axis], self._free))]
+        free_by_layer = [_among(graph.units[axis], self._free) for axis in graph.makes]
+        self._layers = [units for units in free_by_layer if len(units)]
         self._flops = graph.work if cost == "flops" else None
+        self._on_device: tuple[Tensor, dict[str, dict[int, Tensor]]] | None = None
 
-    def fits(self, param: Tensor, role: layers.Role) -> bool:
-        return layers.bare_name(role.name) in self._axes
+    def misfit(self, param: Tensor, role: Role) -> str | None:
+        return None if role.key in self._axes else "none of its rows or columns can be removed"
 
-    def check(self, members: list[Covered], density: float) -> None:
+    def check(self, members: Sequence[MaskedParam], density: float) -> None:
         work = self._work(members)
         least = _cost(work, self._reserved(self._cuttable(members), self._free.double(), 0.0))
-        if least > density * _cost(work, self._free | True):
+        if least > density * _total(work):
             raise ValueError(
                 f"density={density!r} is out of reach: with one unit left in each layer that can lose any, "
-                f"{least / _cost(work, self._free | True):.3g} remains"
+                f"{least / _total(work):.3g} remains"
             )
 
     def strength(self, density: float) -> float:
         return STRENGTH
 
-    def _own_axes(self, member: Covered) -> dict[int, Tensor]:
-        return self._axes[layers.bare_name(member.role.name)]
-
-    def _cuttable(self, members: list[Covered]) -> Tensor:
+    def _cuttable(self, members: Sequence[MaskedParam]) -> Tensor:
         """The free units that touch no weight outside these, such as a frozen one."""
-        free, present = self._free.clone(), {layers.bare_name(member.role.name) for member in members}
-        for name in self._axes.keys() - present:
-            for units in self._axes[name].values():
+        free = self._free.clone()
+        for key in self._axes.keys() - {member.role.key for member in members}:
+            for units in self._axes[key].values():
                 free[units] = False
         return free
 
-    def _work(self, members: list[Covered]) -> Work:
+    def _work(self, members: Sequence[MaskedParam]) -> Work:
         """What these members' budget is a share of. Layers that are frozen, or on another ramp, are not."""
         if self._flops is None:
-            return [(m.param.numel(), list(self._own_axes(m).values())) for m in members]
-        own = self._cuttable(members)
-        return [
-            (amount, axes)
-            for amount, axes in self._flops
-            if any(own[u].any() for u in axes) or not any(self._free[u].any() for u in axes)
-        ]
+            return [(member.param.numel(), list(self._axes[member.role.key].values())) for member in members]
+        cuttable = self._cuttable(members)
+        work = []
+        for amount, axes in self._flops:
+            is_ours = any(cuttable[units].any() for units in axes)
+            is_fixed = not any(self._free[units].any() for units in axes)
+            if is_ours or is_fixed:
+                work.append((amount, axes))
+        return work
 
     def _reserved(self, free: Tensor, scores: Tensor, share: float) -> Tensor:
         """The units that cannot be cut, and this share of each layer's best."""
         kept = ~free
         for units in self._layers:
-            kept[
-                units[scores[units].argsort(descending=True, stable=True)[: max(1, int(share * len(units)))]]
-            ] = True
+            best_first = units[scores[units].argsort(descending=True, stable=True)]
+            kept[best_first[: max(1, int(share * len(units)))]] = True
         return kept
 
-    def _scores(self, members: list[Covered], work: Work) -> Tensor:
-        """About 1 for a typical unit of any layer, before the tilt."""
-        shares, costs = torch.zeros(2, len(self._free), dtype=torch.float64, device="cpu")
+    def _scores(self, members: list[ScoredParam], work: Work) -> Tensor:
+        """Each unit's score, which before the tilt is about 1 for a typical unit of any layer."""
+        shares = torch.zeros(len(self._free), dtype=torch.float64, device="cpu")
         for member in members:
-            for dim, units in self._own_axes(member).items():
+            for dim, units in self._axes[member.role.key].items():
                 sums = member.slice_scores(dim, block_limit(members))
                 shares.index_add_(0, units, sums / sums.sum().clamp(min=1e-300))
+        costs = torch.zeros_like(shares)
         for amount, axes in work:
             for units in axes:
                 costs.index_add_(0, units, costs.new_full(units.shape, amount / len(units)))
         scores = torch.zeros_like(shares)
         for units in self._layers:
             if self.uniform:
-                scores[units] = (shares[units].argsort(stable=True).argsort().double() + 0.5) / len(units)
+                ranks = shares[units].argsort(stable=True).argsort()
+                scores[units] = (ranks.double() + 0.5) / len(units)
             else:
-                scores[units] = (
-                    shares[units]
-                    / shares[units].mean().clamp(min=1e-300)
-                    / costs[units].sum().clamp(min=1) ** TILT
-                )
+                relative = shares[units] / shares[units].mean().clamp(min=1e-300)
+                scores[units] = relative / costs[units].sum().clamp(min=1) ** TILT
         return scores
 
-    def select(self, members: list[Covered], share: float) -> None:
+    def select(self, members: list[ScoredParam], share: float) -> None:
         work = self._work(members)
-        free, scores = self._cuttable(members), self._scores(members, work)
-        allowed = share * _cost(work, free | True) * (1 + 1e-9)
+        free = self._cuttable(members)
+        scores = self._scores(members, work)
+        allowed = share * _total(work) * (1 + 1e-9)
         kept = self._reserved(free, scores, RESERVE * share)
-        kept = kept if _cost(work, kept) <= allowed else self._reserved(free, scores, 0.0)
+        if _cost(work, kept) > allowed:
+            kept = self._reserved(free, scores, 0.0)
         order = scores.argsort(descending=True, stable=True)
         order = order[~kept[order]]
         for _ in range(4):  # one that does not fit, such as a head, may leave room for smaller ones
-            fitting = bisect.bisect_right(
-                range(1, len(order) + 1),
-                allowed,
-                key=lambda n, o=order, k=kept: _cost(work, k.index_fill(0, o[:n], True)),  # type: ignore[misc]
-            )
-            kept[order[:fitting]], order = True, order[fitting + 1 :]
-            if not len(order):
-                break
+            fitting = _count_fitting(work, kept, order, allowed)
+            kept[order[:fitting]] = True
+            order = order[fitting + 1 :]
         for member in members:
             member.keep.fill_(True)
-            for dim, units in self._own_axes(member).items():
+            for dim, units in self._axes[member.role.key].items():
                 member.keep &= shards.spread(kept[units], member.param, dim)
 
-    def pull(self, members: list[Covered], weights: list[Tensor], amount: float, turn: int) -> None:
-        """The group lasso's map: each unit's root mean square falls by ``amount``."""
+    def penalise(
+        self, members: list[ScoredParam], weights: list[Tensor], threshold: float, turn: int
+    ) -> None:
+        """The group lasso's map: each unit's root mean square falls by ``threshold``, or at most by half."""
         device = weights[0].device
-        if self._on_device is None or self._on_device[0].device != device:
-            moved = {name: {dim: u.to(device) for dim, u in own.items()} for name, own in self._axes.items()}
-            self._on_device = self._free.to(device), moved
-        free, moved = self._on_device
-        axes = [
-            (m, x, *axis)
-            for m, x in zip(members, weights, strict=True)
-            for axis in moved[layers.bare_name(m.role.name)].items()
-        ]
-        sums = torch.zeros(len(free), 2, device=device)
-        for member, x, dim, units in axes:
-            others = [d for d in range(x.dim()) if d != dim]
-            parts = (
-                torch.linalg.vector_norm(x, dim=others, dtype=vectors.working_dtype(x)).square().float(),
-                member.keep.sum(others).float(),
-            )
-            sums.index_put_(
-                (units,),
-                torch.stack([shards.along(p, member.param, dim) for p in parts], 1).to(device),
-                accumulate=True,
-            )
+        free, axes = self._moved_to(device)
+        sums = torch.zeros(len(free), 2, device=device)  # of each unit's squares, and of its kept entries
+        for member, x in zip(members, weights, strict=True):
+            for dim, units in axes[member.role.key].items():
+                others = [other for other in range(x.dim()) if other != dim]
+                squares = torch.linalg.vector_norm(x, dim=others, dtype=vectors.working_dtype(x)).square()
+                counts = member.keep.sum(others)
+                parts = [shards.along(part.float(), member.param, dim) for part in (squares, counts)]
+                sums.index_put_((units,), torch.stack(parts, 1).to(device), accumulate=True)
         sizes = (sums[:, 0] / sums[:, 1].clamp(min=1)).sqrt().clamp(min=1e-30)
-        factors = torch.where(free, (1 - amount / sizes).clamp(min=0.5), 1.0)
-        for member, x, dim, units in axes:
-            with penalty.unrounded([x], turn) as (wide,):
-                wide.mul_(shards.spread(factors[units], member.param, dim))
+        factors = torch.where(free, (1 - threshold / sizes).clamp(min=0.5), 1.0)
+        for member, x in zip(members, weights, strict=True):
+            for dim, units in axes[member.role.key].items():
+                with penalty.unrounded([x], turn) as (wide,):
+                    wide.mul_(shards.spread(factors[units], member.param, dim))
 
-    _on_device: tuple[Tensor, dict[str, dict[int, Tensor]]] | None = None
+    def _moved_to(self, device: torch.device) -> tuple[Tensor, dict[str, dict[int, Tensor]]]:
+        """The free units and the axes, copied to the weights' device once."""
+        if self._on_device is None or self._on_device[0].device != device:
+            axes = {
+                key: {dim: units.to(device) for dim, units in own.items()} for key, own in self._axes.items()
+            }
+            self._on_device = (self._free.to(device), axes)
+        return self._on_device
+
+
+def _total(work: Work) -> float:
+    return sum(amount for amount, _ in work)
 
 
 def _cost(work: Work, kept: Tensor) -> float:
-    return sum(amount * math.prod(int(kept[u].sum()) / len(u) for u in axes) for amount, axes in work)
+    """What is left of the work with only the ``kept`` units."""
+    return sum(
+        amount * math.prod(int(kept[units].sum()) / len(units) for units in axes) for amount, axes in work
+    )
+
+
+def _count_fitting(work: Work, kept: Tensor, candidates: Tensor, allowed: float) -> int:
+    """How many of the first ``candidates`` can join the kept units within the ``allowed`` cost."""
+
+    def cost_with(count: int) -> float:
+        return _cost(work, kept.index_fill(0, candidates[:count], True))
+
+    return bisect.bisect_right(range(1, len(candidates) + 1), allowed, key=cost_with)
 
 
 def _among(units: Tensor, free: Tensor) -> Tensor:
+    """The free ones among these units, each once."""
     return units[free[units]].unique()
 
 

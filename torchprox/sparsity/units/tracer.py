@@ -17,9 +17,14 @@ class Call:
     """One call of a torch function, with its result."""
 
     def __init__(self, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any], result: Any) -> None:
-        self.function, self.args, self.kwargs, self.result = function, args, kwargs, result
+        self.function = function
+        self.args = args
+        self.kwargs = kwargs
+        self.result = result
         name = getattr(function, "__name__", "")
-        self.name: str = (function.__self__.__name__ if name == "__get__" else name).strip("_")
+        if name == "__get__":  # a property, such as x.T
+            name = function.__self__.__name__
+        self.name: str = name.strip("_")
 
     def get(self, place: int, name: str, default: Any = None) -> Any:
         return self.args[place] if place < len(self.args) else self.kwargs.get(name, default)
@@ -43,7 +48,9 @@ class Tracer(TorchFunctionMode):
 
     def __init__(self, model: nn.Module, ledger: Ledger, rules: Any, training: bool) -> None:
         super().__init__()
-        self.ledger, self.rules, self.training = ledger, rules, training
+        self.ledger = ledger
+        self.rules = rules
+        self.training = training
         self.stored = {*model.parameters(), *model.buffers()}
         self.read_before = set(ledger.reads)
         self.transposes: Any = WeakIdKeyDictionary()
@@ -76,10 +83,12 @@ class Tracer(TorchFunctionMode):
         return Label(self.flag(False, tensor.dim()).int(), self.flag(tensor not in self.stored, tensor.dim()))
 
     def set(self, tensor: Tensor, label: Label) -> bool:
+        """Label a result. It returns true, which a rule passes on to say that it applied."""
         self._labels[tensor] = label
         return True
 
     def pin(self, tensor: Tensor) -> None:
+        """Forbid removing any unit that this tensor holds."""
         tensor = self.transposes.get(tensor, tensor)
         if tensor in self.stored:
             self.ledger.pinned_tensors.add(tensor)

@@ -1,0 +1,238 @@
+"""Taking some of an optimizer's weights to a density, and holding them there."""
+
+from __future__ import annotations
+
+import json
+import math
+import warnings
+from collections import defaultdict
+from dataclasses import dataclass, field
+from operator import is_
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torchprox.prox.builtin import Builtin
+from torchprox.roles import Role
+from torchprox.sparsity.adapters import adapter_for
+from torchprox.sparsity.schedule import Ramp, Settings
+from torchprox.sparsity.selection import penalty
+from torchprox.sparsity.selection.masked import MaskedParam, apply_masks
+from torchprox.sparsity.selection.scores import IDLE, ScoredParam
+from torchprox.sparsity.selection.structures import Structure
+
+Ramps = dict[Ramp, list[MaskedParam]]
+
+
+class Covering(Protocol):
+    """Says which weights a pruner thins."""
+
+    def find(self, owned: set[Tensor]) -> dict[str, tuple[Tensor, Role]]:
+        """Those among the optimizer's parameters, each by a key that outlasts its replacement."""
+
+    def unpruned(self, member: MaskedParam) -> Tensor | None:
+        """Where something other than the budget lets the member be nonzero, if not everywhere."""
+
+
+@dataclass
+class State:
+    """What a checkpoint holds of a pruner, beside its settings.
+
+    Attributes:
+        steps: The optimizer's steps so far.
+        step_length: How far the mean weight moved in the last step that was measured, in units of ``lr``.
+        members: The covered parameters with their masks, by the covering's keys.
+    """
+
+    steps: int = 0
+    step_length: float = 0.0
+    members: dict[str, MaskedParam] = field(default_factory=dict)
+
+    def history(self) -> str:
+        """All but the steps and the masks, as text, which every kind of checkpoint carries unchanged."""
+        members = {key: [each.joined, each.idle, each.mean_curvature] for key, each in self.members.items()}
+        return json.dumps({"pace": self.step_length, "members": members})
+
+    def load_history(self, text: str) -> None:
+        history = json.loads(text)
+        self.step_length = history["pace"]
+        for key, member in self.members.items():
+            member.joined, member.idle, member.mean_curvature = history["members"].get(key, (None, True, 0.0))
+
+
+class Pruner:
+    """The work of `sparsify` and `DensityBudget`. They call `before_step` and `after_step`, and save `state`.
+
+    A weight that starts training late, such as a thawed one, has a ramp of its own over the steps that are
+    left. The weights of one ramp share one budget. A frozen weight is left alone, and is not counted.
+    """
+
+    def __init__(
+        self,
+        optimizer: torch.optim.Optimizer,
+        covering: Covering,
+        structure: Structure,
+        settings: Settings,
+        *,
+        automatic_penalty: bool,
+    ) -> None:
+        self.adapter = adapter_for(optimizer)
+        self.covering = covering
+        self.structure = structure
+        self.settings = settings
+        self.automatic_penalty = automatic_penalty
+        self.state = State()
+        self._known_params: list[Tensor] = []
+        self._samples: dict[MaskedParam, Tensor] = {}
+        self.follow_parameters()
+
+    @property
+    def current_density(self) -> float:
+        """The share of the weights that the schedule allows now."""
+        return float(self.settings.ramp_from().share(self.state.steps))
+
+    # ---- a step
+
+    def before_step(self) -> None:
+        """Sample the weights, if a projection follows this step and the penalty needs the step's length."""
+        self._samples = {}
+        for ramp, members in self.ramps().items():
+            if self.automatic_penalty and ramp.projects(self.state.steps + 1):
+                moving = [member for member in members if self.adapter.groups[member.group]["lr"]]
+                self._samples.update({member: penalty.sample(member) for member in moving})
+
+    @torch.no_grad()
+    def after_step(self) -> None:
+        """Count the step, choose the support and apply the penalty if they are due, and zero the rest."""
+        ramps = self.ramps()
+        self.state.steps += 1
+        step = self.state.steps
+        for ramp, members in ramps.items():
+            for member in members:
+                if member.idle and self.adapter.had_gradient(member.param):
+                    member.idle = False
+            if ramp.density < 1 and ramp.projects(step):
+                self._project(members, ramp.share(step))
+            if self.automatic_penalty and ramp.penalises(step) and step % penalty.EVERY == 0:
+                self._penalise(members, self.structure.strength(ramp.density))
+        self.cut(ramps)
+        self.inform_optimizer(ramps)
+
+    def _project(self, members: list[MaskedParam], share: float) -> None:
+        """Choose the members' masks anew, to keep this share of their weights."""
+        if self._samples:
+            rates = [float(group["lr"]) for group in self.adapter.groups]
+            self.state.step_length = penalty.measure_step_length(self._samples, rates)
+            self._samples = {}
+        scored = [self._scored(member) for member in members]
+        self.structure.select(scored, share)
+        for member, choice in zip(members, scored, strict=True):
+            if choice.allowed is not None:
+                choice.keep &= choice.allowed
+            member.keep = choice.keep
+        mean_curvature = penalty.mean_curvature(scored) if self.automatic_penalty else 0.0
+        for member in members:
+            member.mean_curvature = mean_curvature
+        self.adapter.weights_edited()
+
+    def _scored(self, member: MaskedParam) -> ScoredParam:
+        """The member with an empty mask to fill. A state dict may share the old one."""
+        scored = ScoredParam.of(member, self.adapter.curvature(member))
+        scored.keep = torch.empty_like(member.keep)
+        scored.factor = (IDLE if member.idle else 1.0) / self.adapter.base_rate(member)
+        scored.allowed = self.covering.unpruned(member)
+        if self.settings.keep_zeros:
+            scored.allowed = member.keep if scored.allowed is None else member.keep & scored.allowed
+        return scored
+
+    def _penalise(self, members: list[MaskedParam], strength: float) -> None:
+        """Soft-threshold the weights of each group that has no penalty of its own."""
+        by_group = defaultdict(list)
+        for member in members:
+            is_measured = self.state.step_length or member.mean_curvature
+            if is_measured and not member.idle and member.role.form != "direction":
+                by_group[member.group].append(ScoredParam.of(member, self.adapter.curvature(member)))
+        for number, scored in by_group.items():
+            group = self.adapter.groups[number]
+            if self.adapter.has_own_penalty(group):
+                continue
+            length = float(group["lr"])
+            is_adam = scored[0].curvature is not None and "betas" in group
+            if not is_adam:
+                length *= self.state.step_length * self.adapter.noise_gain(group)
+            threshold = penalty.EVERY * length * strength
+            with self.adapter.editing(scored) as weights:
+                self.structure.penalise(scored, weights, threshold, self.state.steps // penalty.EVERY)
+
+    def cut(self, ramps: Ramps) -> None:
+        """Zero the weights outside the masks."""
+        masked = []
+        for ramp, members in ramps.items():
+            if self.settings.keep_zeros or self.state.steps > ramp.start:
+                masked += members
+        apply_masks([member.weights for member in masked], [member.keep for member in masked])
+        torch.clear_autocast_cache()
+
+    def inform_optimizer(self, ramps: Ramps) -> None:
+        """Report the final supports, and lift a group's own penalty once none of its weights needs it."""
+        steps = self.state.steps
+        is_penalised: dict[int, bool] = defaultdict(bool)
+        for ramp, members in ramps.items():
+            for member in members:
+                self.adapter.hold(member.param, member.keep if steps >= ramp.end else None)
+                is_penalised[member.group] |= ramp.penalises(steps + 1)
+        if not self.settings.hold_only:
+            for number, is_on in is_penalised.items():
+                self.adapter.set_own_penalty(self.adapter.groups[number], is_on)
+
+    # ---- which weights
+
+    def ramps(self) -> Ramps:
+        """The members that are being trained, by their ramp. It notes those that have thawed or frozen."""
+        steps = self.state.steps
+        by_start = defaultdict(list)
+        for member in self.state.members.values():
+            if member.param.requires_grad:
+                if member.joined is None:
+                    member.joined = steps
+                by_start[max(member.joined, self.settings.start)].append(member)
+            elif member.joined is not None and steps < self.settings.ramp_from(member.joined).end:
+                member.joined = None  # frozen on the way down, so it starts again when it thaws
+        return {self.settings.ramp_from(start): members for start, members in by_start.items()}
+
+    def follow_parameters(self) -> None:
+        """Keep up with groups that are added, and with parameters that are replaced or moved."""
+        params = [param for group in self.adapter.groups for param in group["params"]]
+        unchanged = len(params) == len(self._known_params) and all(map(is_, params, self._known_params))
+        if not unchanged:
+            self._find_members()
+            self._known_params = params
+        for member in self.state.members.values():
+            if member.keep.device != member.weights.device:
+                member.follow(member.param)
+
+    def _find_members(self) -> None:
+        group_of = {
+            param: number for number, group in enumerate(self.adapter.groups) for param in group["params"]
+        }
+        members = {}
+        for key, (param, role) in self.covering.find(set(group_of)).items():
+            members[key] = self.state.members.get(key) or self._admit(param, role, group_of[param])
+            members[key].follow(param)
+        self.state.members = members
+
+    def _admit(self, param: Tensor, role: Role, group: int) -> MaskedParam:
+        prox = self.adapter.groups[group].get("prox")
+        if isinstance(prox, Builtin) and prox.constraint:
+            zeros = torch.zeros(param.shape, dtype=param.dtype, device="cpu")
+            if prox.value(zeros) == math.inf:
+                warnings.warn(
+                    f"the budget cuts weights after the prox, so they will not meet {prox!r}, which does not "
+                    f"allow all zeros. Leave {role.name or 'these parameters'} out of the budget.",
+                    stacklevel=7,
+                )
+        member = MaskedParam.dense(param, role, group)
+        if self.settings.keep_zeros:
+            member.load(member.weights != 0)
+        return member
