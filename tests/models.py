@@ -82,6 +82,50 @@ MODELS = {
 }
 
 
+def encoder_decoder(kind, **settings):
+    config = transformers.AutoConfig.for_model(kind, **SIZES | settings)
+    return transformers.AutoModelForSeq2SeqLM.from_config(config)
+
+
+def large_images():
+    return torch.randn(2, 3, 64, 64)
+
+
+def both_sides():
+    return {"input_ids": tokens(), "decoder_input_ids": tokens()}
+
+
+GROUPED = dict(num_key_value_heads=2, head_dim=8, pad_token_id=0)
+BART = dict(decoder_layers=2, decoder_attention_heads=4, encoder_ffn_dim=64, decoder_ffn_dim=64)
+OTHER_MODELS = {
+    **{
+        name: (lambda name=name: vision.get_model(name, num_classes=5), large_images)
+        for name in ("resnext50_32x4d", "mobilenet_v3_small", "efficientnet_b0", "mnasnet0_5")
+    },
+    "googlenet": (lambda: vision.GoogLeNet(5, aux_logits=False, init_weights=False), large_images),
+    "densenet": (lambda: vision.DenseNet(8, (2, 2), 16, num_classes=5), large_images),
+    "lraspp": (lambda: vision.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None), large_images),
+    "maxvit": (lambda: vision.MaxVit((64, 64), 16, 2, [16, 32], [1, 1], 8, 0.0, num_classes=5), large_images),
+    "swin": (lambda: vision.SwinTransformer([4, 4], 16, [2], [2], [4, 4], num_classes=5), images),
+    "torchvision's vit": (lambda: vision.VisionTransformer(32, 8, 2, 2, 16, 64, num_classes=5), images),
+    **{
+        kind: (lambda kind=kind: language_model(kind, **GROUPED), tokens)
+        for kind in ("llama", "qwen2", "gemma2", "phi3", "mixtral")
+    },
+    "gpt2": (lambda: language_model("gpt2"), tokens),
+    "opt": (lambda: language_model("opt", ffn_dim=64, word_embed_proj_dim=32), tokens),
+    "bloom": (lambda: language_model("bloom"), tokens),
+    "bert": (lambda: classifier("bert"), tokens),
+    "albert": (lambda: classifier("albert", embedding_size=16), tokens),
+    "bart": (lambda: encoder_decoder("bart", **BART), both_sides),
+    "vit": (
+        lambda: transformers.ViTModel(transformers.ViTConfig(**SIZES, image_size=32, patch_size=8)),
+        images,
+    ),
+}
+"""The rest of those that the manual lists. They are tested if TORCHPROX_ALL_MODELS is set."""
+
+
 def outputs(model, batch):
     return list(tensors_in(model(**batch) if isinstance(batch, dict) else model(batch)))
 

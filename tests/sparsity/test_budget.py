@@ -28,7 +28,7 @@ def test_it_ends_at_the_density_asked_for_and_holds_the_support(method, prox):
         pytest.skip(
             "its long steps reach this penalty's solution at once: all zeros, where no gradient is left"
         )
-    loop = Loop(method, prox=prox, **method.staying_put)
+    loop = Loop(method, prox=prox)
     budget = DensityBudget(loop.optimizer, 0.25, 12, ramp=0.5, interval=2)
     support = [w != 0 for w in matrices(train(loop, budget, 6))]
     assert_identical([w != 0 for w in matrices(train(loop, budget, 6))], support)

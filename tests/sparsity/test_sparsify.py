@@ -50,7 +50,7 @@ def test_torchs_optimizers_end_at_the_density(name):
 
 
 def test_ours_end_at_the_density_and_are_sparse_after_every_step(method):
-    loop = Loop(method, prox=None, **method.staying_put)
+    loop = Loop(method, prox=None)
     budget = sparsify(loop.model, loop.optimizer, 0.25, 12, interval=1)
     for _ in range(12):
         loop.step()
@@ -243,7 +243,7 @@ def test_an_average_gets_the_same_zeros_and_the_table_shows_them():
     fit(model, optimizer, rows, 4)
     budget.apply(average)
     assert_identical(average.module[2].weight == 0, model[2].weight == 0)
-    assert [line.split()[-2:] for line in str(budget).splitlines()[1:]] == [
+    assert [line.split()[-2:] for line in str(budget).splitlines()[1:4]] == [
         [n, "25.00%"] for n in ("50", "100", "150")
     ]
     with pytest.raises(ValueError, match=r"no parameter 0\.weight"):

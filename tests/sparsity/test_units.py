@@ -1,6 +1,7 @@
 """Training by units, shrinking, and loading the result."""
 
 import copy
+import os
 import warnings
 
 import pytest
@@ -38,9 +39,12 @@ def size(model, names):
     return sum(param.numel() for name, param in model.named_parameters() if name in names)
 
 
-@pytest.mark.parametrize("name", MODELS)
+SHRINKING = MODELS | (models.OTHER_MODELS if os.environ.get("TORCHPROX_ALL_MODELS") else {})
+
+
+@pytest.mark.parametrize("name", SHRINKING)
 def test_what_is_cut_is_removed_and_loads_into_a_fresh_model(name):
-    build, batch = MODELS[name]
+    build, batch = SHRINKING[name]
     model, fresh = build(), batch()
     names = thinned(model, batch).names
     with warnings.catch_warnings():

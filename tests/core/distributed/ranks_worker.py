@@ -6,6 +6,7 @@ import json
 import sys
 import traceback
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -227,6 +228,14 @@ def a_frozen_heap():
     assert_near(loop.run().weights(), Loop(BY_NAME["ProxSVRGPlus"], **OPTIONS).run().weights(), 1e-6)
 
 
+def a_named_wrapper_needs_no_search_of_the_heap():
+    loop = RankLoop(BY_NAME["ProxSVRGPlus"], "ddp", **OPTIONS)
+    loop.optimizer.model = loop.model
+    with mock.patch.object(gc, "get_objects", side_effect=AssertionError("searched")):
+        loop.run()
+    assert_near(loop.weights(), Loop(BY_NAME["ProxSVRGPlus"], **OPTIONS).run().weights(), 1e-6)
+
+
 def sizes_from_uneven_shards():
     loop = RankLoop(BY_NAME["VMSVRG"], "ddp", lr=None, epoch_length=None, batch_size=None).run(5)
     group, sizes = loop.optimizer.param_groups[0], [None, None]
@@ -265,6 +274,7 @@ def scenarios(out):
         separate_models,
         zero_redundancy,
         a_frozen_heap,
+        a_named_wrapper_needs_no_search_of_the_heap,
         sizes_from_uneven_shards,
         partial_gradients,
     ]

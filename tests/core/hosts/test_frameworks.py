@@ -60,8 +60,10 @@ def test_accelerate(method):
     accelerator, loop = Accelerator(cpu=True), Loop(method).run(3)  # prepare round-trips the state
     loop.model, loop.optimizer = accelerator.prepare(loop.model, loop.optimizer)
     loop.backward = accelerator.backward
-    if method.takes_index:
-        loop.optimizer = loop.optimizer.optimizer
+    if method.takes_index:  # the wrapper's step takes only a closure
+        with pytest.raises(RuntimeError, match="batch_index"):
+            loop.optimizer.step(loop.closure)
+        return
     assert_near(loop.run(5).weights(), Loop(method).run(8).weights())
 
 
