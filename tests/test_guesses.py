@@ -158,7 +158,7 @@ def test_the_groups_of_an_automatic_step_stay_automatic_or_are_refused():
     loop, fresh = Loop(BY_NAME["ProxSVRGPlus-untuned"]).run(3), Loop(BY_NAME["GIProxSVRG-untuned"])
     groups = loop.optimizer.param_groups
     with pytest.raises(ValueError, match="its lr is a factor"):
-        torchprox.ProxAdamW(groups)
+        torchprox.ProxSGD(groups)
     fresh.model.load_state_dict(loop.model.state_dict())
     loop.optimizer = fresh.method.build(groups, **loop.closures())
     assert_identical(loop.run(4).weights(), fresh.run(4).weights())

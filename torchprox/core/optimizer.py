@@ -123,6 +123,7 @@ class ProxOptimizer(torch.optim.Optimizer):
             try:
                 return self._take_step(closure, inputs)
             except FloatingPointError:
+                # If a step size of our own choosing led here, the step is tried once more from the snapshot.
                 probe = partial(self.probe, closure)
                 rescuer = next((part for part in self._parts if part.can_recover(probe)), None)
                 if rescuer is None:

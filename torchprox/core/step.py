@@ -1,4 +1,7 @@
-"""One step in the making. Everything is staged here, and nothing changes before `Step.commit`."""
+"""One step in the making.
+
+Its counters and new state are staged here. The update writes in place, and `Step.commit` follows at once.
+"""
 
 from __future__ import annotations
 
@@ -60,13 +63,14 @@ class Step:
         counters: The parts' shared counters. A part changes only its own.
         number: k, counted from 0.
         inputs: The closures, and the extra arguments of ``step``.
-        restarted: Whether the set of trainable parameters has changed, which outdates any snapshot.
+        restarted: True in the first step, and when the set of trainable parameters has changed.
         at_snapshot: Whether x is the snapshot, taken in this step. Then ``snapshot_loss`` is its loss.
         moved: Whether the step starts from another point than the weights.
         after_overflow: Whether this is a second try, because the gradient at the weights was not finite.
         step_size: The automatic step size, which multiplies ``lr``. It is 1 where ``lr`` is given.
         longest_step: What no metric's step should exceed.
-        held: As in `Workspace`, like ``cache``.
+        held: See `Workspace`.
+        cache: See `Workspace`.
     """
 
     committed = False
@@ -101,7 +105,8 @@ class Step:
         self.params = trainable.params
         self.owners = trainable.owners
         self.states = trainable.states
-        self.restarted = bool(trainable.frozen) or 0 in map(_AGE, trainable.states)
+        has_new_params = 0 in map(_AGE, trainable.states)
+        self.restarted = has_new_params or bool(trainable.frozen)
         self.vectors = {"x": trainable.weights()}
 
         self._optimizer_state = state

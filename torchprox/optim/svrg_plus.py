@@ -28,7 +28,8 @@ class ProxSVRGPlus(ProxOptimizer):
 
     Args:
         params: Parameters, named parameters or groups.
-        lr: The step size. By default it is measured at each snapshot, and read as `step_size`.
+        lr: The step size. By default it is measured at each snapshot, in six more calls of the closure, and
+            read as `step_size`. ``full_closure`` must then return the loss, and a bad epoch is undone.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
         epoch_length: m, the steps between snapshots. By default, the length of `full_pass`'s loader.
         epoch_draw: ``"fixed"``, ``"uniform"`` on 1 … m (mS2GD), or ``"geometric"`` with mean m (ProxSCSG).

@@ -135,7 +135,7 @@ class AttachedBudget:
         self._pruner.before_step()
 
     def _on_step_end(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-        """A subclass's step that calls its base's ends twice. The second time only restores the zeros."""
+        """This runs twice if a subclass's ``step`` calls ``super().step()``. Only the first call counts."""
         if self._is_stepping and not self._pruner.adapter.skipped_step():
             self._pruner.after_step()
         else:

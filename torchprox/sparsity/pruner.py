@@ -150,8 +150,9 @@ class Pruner:
         """Soft-threshold the weights of each group that has no penalty of its own."""
         by_group = defaultdict(list)
         for member in members:
-            is_measured = self.state.step_length or member.mean_curvature
-            if is_measured and not member.idle and member.role.form != "direction":
+            has_scale = self.state.step_length or member.mean_curvature  # the first projection measures them
+            is_normalised = member.role.form == "direction"  # so its size has no meaning
+            if has_scale and not member.idle and not is_normalised:
                 by_group[member.group].append(ScoredParam.of(member, self.adapter.curvature(member)))
         for number, scored in by_group.items():
             group = self.adapter.groups[number]

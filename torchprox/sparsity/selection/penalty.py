@@ -49,7 +49,7 @@ def measure_step_length(before: dict[MaskedParam, Tensor], rates: list[float]) -
 
 
 def mean_curvature(members: list[ScoredParam]) -> float:
-    """s̄, or 0 if the optimizer is not diagonal."""
+    """s̄ without the factor that all weights share, as it serves only in ratios; 0 if there is no curvature."""
     sums = []
     params = []
     for member in members:

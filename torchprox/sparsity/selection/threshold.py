@@ -1,6 +1,6 @@
 """Keeping exactly the best-scored entries of many tensors, without joining, gathering or storing the scores.
 
-Non-negative floats are ordered as their bits are. So three histograms, each over eleven bits, find the exact
+Non-negative floats are ordered as their bits are. So three histograms, over 11, 10 and 10 bits, find the exact
 threshold. Scores are computed again in each pass, a block at a time, and only the counts cross ranks.
 """
 
