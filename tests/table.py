@@ -17,6 +17,7 @@ if os.environ.get("TORCHPROX_STAND_IN"):
     from tests.device import stand_in
 
     DEVICE = stand_in.install()
+ROWS, BATCH = 32, 8
 
 
 @dataclass
@@ -24,12 +25,13 @@ class SizedClosure:
     """A full closure that tells its sizes, as that of `full_pass` does."""
 
     closure: object
+    rows: int = BATCH
 
     def __call__(self):
         return self.closure()
 
     def sizes(self):
-        return ROWS // BATCH, BATCH
+        return ROWS // BATCH, self.rows
 
 
 @dataclass(frozen=True)
@@ -101,11 +103,11 @@ METHODS = [
         (*FULL, "hessian_loss"),
     ),
     Method("ProxLBFGS-minibatch", torchprox.ProxLBFGS, dict(LBFGS, estimator="minibatch")),
+    Method("ProxLBFGS-exact", torchprox.ProxLBFGS, dict(estimator="exact", history_size=2, max_iter=2)),
     Method("ProxLBFGS-saga", torchprox.ProxLBFGS, dict(LBFGS, estimator="saga", num_batches=4)),
     Method("ProxLBFGS-sega", torchprox.ProxLBFGS, dict(LBFGS, estimator="sega")),
 ]
 BY_NAME = {method.name: method for method in METHODS}
-ROWS, BATCH = 32, 8
 
 
 def mlp():
@@ -139,6 +141,9 @@ class Loop:
     Every closure depends on the optimizer's step count alone, so a run can be retried or resumed.
     ``on_call`` is called in every closure, after its backward pass, with the closure's name.
     """
+
+    notes_points = False
+    """Whether ``last_point`` is kept: the weights at which the minibatch closure last ran."""
 
     def __init__(self, method, model=mlp, *, dtype=torch.float64, device=DEVICE, params=None, **overrides):
         torch.manual_seed(0)
@@ -177,7 +182,8 @@ class Loop:
         return loss
 
     def closure(self):
-        self.last_point = self.weights()
+        if self.notes_points:
+            self.last_point = self.weights()
         return self.evaluate(batch_rows(self.steps), "closure")
 
     def step(self, closure=None):

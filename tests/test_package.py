@@ -21,15 +21,18 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
-    load_into    param_groups prox regularizer_value shrink solver sparsify stationarity to_sparse
+    FitResult fit fit_path load_into param_groups prox regularizer_value shrink solver sparsify stationarity
+    to_sparse
 """
 LAYERS = [
     {"roles", "moved"},
     {"layers"},
     {"prox"},
     {"solver", "core"},
-    {"estimators", "metrics", "batches", "diagnostics", "sparsity", "integrations"},
+    {"batches"},
+    {"estimators", "metrics", "diagnostics", "sparsity", "integrations"},
     {"optim"},
+    {"fitting"},
     {"__init__"},
     {"experiments"},
     {"__main__"},

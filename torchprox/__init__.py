@@ -6,6 +6,8 @@ from torchprox.batches.importance import ImportanceSampler
 from torchprox.core.evaluation.evaluator import is_reference_pass
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.diagnostics import density, layer_density, regularizer_value, stationarity
+from torchprox.fitting.fit import FitResult, fit
+from torchprox.fitting.path import fit_path
 from torchprox.optim.adamw import ProxAdamW
 from torchprox.optim.giprox_svrg import GIProxSVRG
 from torchprox.optim.hybrid_sgd import HybridSGD
@@ -25,6 +27,7 @@ __version__ = "0.1.0"
 __all__ = [
     "VMSVRG",
     "DensityBudget",
+    "FitResult",
     "GIProxSVRG",
     "HybridSGD",
     "ImportanceSampler",
@@ -38,6 +41,8 @@ __all__ = [
     "SpiderBoost",
     "accumulate",
     "density",
+    "fit",
+    "fit_path",
     "full_pass",
     "is_reference_pass",
     "layer_density",

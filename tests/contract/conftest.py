@@ -9,16 +9,20 @@ import os
 
 import pytest
 
-from tests.table import METHODS
+import torchprox
+from tests.table import METHODS, Loop
 from torchprox.core.update import compiled, fused
 
-CASES = [(method, is_fused) for is_fused in (False, True) for method in METHODS]
+FUSED = [method for method in METHODS if method.cls is not torchprox.ProxLBFGS or method.name == "ProxLBFGS"]
+"""Only the steps before L-BFGS has a pair are fused, so one of its forms stands for all."""
+CASES = [(method, False) for method in METHODS] + [(method, True) for method in FUSED]
 UNCOMPILED = {}
 
 
 @pytest.fixture(params=CASES, ids=lambda case: case[0].name + "-fused" * case[1])
 def method(request, monkeypatch):
     chosen, is_fused = request.param
+    monkeypatch.setattr(Loop, "notes_points", True)
     if is_fused:
         monkeypatch.setattr(fused, "_warn_once", lambda error: pytest.fail(f"did not compile: {error}"))
         if not os.environ.get("TORCHPROX_INDUCTOR"):

@@ -14,7 +14,7 @@ SUITES = {
     "contract": [
         "tests/contract",
         "-k",
-        "(PStorm or ProxAdamW or VMSVRG) and not (fused or PStorm-adam or corrected or sarah)",
+        "(PStorm or ProxAdamW or VMSVRG-untuned) and not (fused or PStorm-adam or corrected)",
     ],
     "the rest": [
         "tests/device/on_device.py",

@@ -13,13 +13,19 @@ from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler
 from tqdm.auto import tqdm
 
 from torchprox.batches.mean_gradient import LossFunction, mean_gradient
-from torchprox.batches.rows import count_rows, first_rows
+from torchprox.batches.rows import count_rows, take_rows
 from torchprox.core import options
 from torchprox.core.evaluation.evaluator import running
 from torchprox.core.hosts import frameworks
 from torchprox.core.hosts.internals import forget_iterator
 
 SECONDS_BEFORE_BAR = 2.0
+
+
+def progress_bar(shown: bool | None, iterable: Iterable[Any] | None = None, **labels: Any) -> Any:
+    """A bar that leaves no line behind. Unless told, it shows on a terminal once the work has proved long."""
+    delay = 0 if shown else SECONDS_BEFORE_BAR
+    return tqdm(iterable, leave=False, delay=delay, disable=None if shown is None else not shown, **labels)
 
 
 def full_pass(
@@ -107,13 +113,7 @@ class FullPass:
         if generator is not None and evaluator is not None:
             state = generator.get_state()
             evaluator.on_failure.append(lambda: generator.set_state(state))
-        with tqdm(
-            self.loader,
-            desc="full pass",
-            leave=False,
-            delay=0 if self.progress else SECONDS_BEFORE_BAR,
-            disable=None if self.progress is None else not self.progress,
-        ) as bar:
+        with progress_bar(self.progress, self.loader, desc="full pass") as bar:
             try:
                 return mean_gradient(_counted(bar, self.rows, self.max_samples), self.loss_fn, "loader")
             finally:
@@ -152,7 +152,8 @@ def _counted(
     for batch in batches:
         count = float((rows or count_rows)(batch))
         if limit is not None and rows is None and seen + count > limit:
-            batch, count = first_rows(batch, int(count), int(limit - seen)), limit - seen
+            batch = take_rows(batch, int(count), slice(int(limit - seen)))
+            count = limit - seen
         yield batch, count
         seen += count
         if limit is not None and seen >= limit:

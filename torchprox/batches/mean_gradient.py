@@ -19,6 +19,15 @@ from torchprox.core.evaluation.modules import Modules, watching
 LossFunction = Callable[[Any], Tensor]
 
 
+def checked_loss(loss: Any) -> Tensor:
+    """What a ``loss_fn`` returned, as a scalar in at least single precision."""
+    if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+        raise RuntimeError(
+            f"loss_fn must return a batch's mean loss as a one-element tensor with a graph, got {loss!r}"
+        )
+    return loss.reshape(()).to(vectors.working_dtype(loss))
+
+
 def mean_gradient(
     batches: Iterable[tuple[Any, float]], loss_fn: LossFunction, name: str, total_rows: float | None = None
 ) -> Tensor:
@@ -84,15 +93,11 @@ class _Sum:
                 hooks.enter_context(replica.register_forward_pre_hook(lambda m, _: called.append(m)))
             if self.standalone:
                 hooks.enter_context(watching(self._see))
-            loss = loss_fn(batch)
+            loss = checked_loss(loss_fn(batch))
         self.bypassed = [replica for replica in self.bypassed if replica not in called]
-        if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
-            raise RuntimeError(
-                f"loss_fn must return a batch's mean loss as a one-element tensor with a graph, got {loss!r}"
-            )
         if self.standalone and not self.ranks.sharded:
             self._claim(_leaves(loss))
-        return loss.reshape(()).to(vectors.working_dtype(loss))
+        return loss
 
     def backward(self, loss: Tensor, rows: float, *, last: bool) -> None:
         self.unit = self.unit or self._mean(self.total_rows or rows)
@@ -129,7 +134,9 @@ class _Sum:
         if previous != self.unit:
             self.loss = self.loss * (previous / self.unit)
             for grad in [*(param.grad for param in self.params), *self.narrow.values()]:
-                if grad is not None:
+                if grad is not None and grad.is_sparse:
+                    grad.mul_(previous / self.unit)  # a detached sparse tensor would take the product alone
+                elif grad is not None:
                     shards.local(grad).detach().mul_(previous / self.unit)
 
     def _see(self, module: nn.Module) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 
@@ -28,14 +28,23 @@ def count_rows(batch: Any) -> int:
     return lengths[0]
 
 
-def first_rows(batch: Any, rows: int, keep: int) -> Any:
-    """The first ``keep`` of a batch's ``rows`` rows."""
+def take_rows(batch: Any, rows: int, wanted: slice) -> Any:
+    """Some of a batch's ``rows`` rows."""
+
+    def take(item: Any) -> Any:
+        if isinstance(item, tuple | list):  # one string or number for each row
+            return item[wanted] if len(item) == rows else item
+        return item[wanted] if tuple(getattr(item, "shape", ()))[:1] == (rows,) else item
+
+    return map_items(take, batch)
+
+
+def map_items(function: Callable[[Any], Any], batch: Any) -> Any:
+    """The batch in containers of the same types, with ``function`` applied to each tensor or plain list."""
     if isinstance(batch, Mapping):
-        cut = {key: first_rows(value, rows, keep) for key, value in batch.items()}
-        return cut if type(batch) is dict else type(batch)(cut)  # type: ignore[call-arg]
-    if isinstance(batch, tuple | list):
-        if len(batch) == rows and next(_leaves(batch), None) is None:
-            return batch[:keep]  # one string or number per row
-        items = [first_rows(item, rows, keep) for item in batch]
+        mapped = {key: map_items(function, value) for key, value in batch.items()}
+        return mapped if type(batch) is dict else type(batch)(mapped)  # type: ignore[call-arg]
+    if isinstance(batch, tuple | list) and next(_leaves(batch), None) is not None:
+        items = [map_items(function, item) for item in batch]
         return type(batch)(*items) if hasattr(batch, "_fields") else type(batch)(items)
-    return batch[:keep] if tuple(getattr(batch, "shape", ()))[:1] == (rows,) else batch
+    return function(batch)

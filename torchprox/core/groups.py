@@ -84,12 +84,13 @@ def check(
     drop_absent_momentum(group)
     for param in group["params"]:
         if isinstance(group["prox"], Operator) and not nn.parameter.is_lazy(param):
-            _check_prox(group["prox"], param, roles[param])
+            check_prox(group["prox"], param, roles[param])
     for part in parts:
         part.check(group)
 
 
-def _check_prox(prox: Operator, param: Tensor, role: Role) -> None:
+def check_prox(prox: Operator, param: Tensor, role: Role) -> None:
+    """Raise ``ValueError``, with the parameter's name if that is known, if the prox cannot act on it."""
     try:
         for_layer(prox, role).check(param)
     except ValueError as error:

@@ -153,6 +153,8 @@ class ProxOptimizer(torch.optim.Optimizer):
                 for part in self._parts:
                     part.observe(step)
                 update_weights(step, self._estimator, self._metric, self.fused)
+                for part in self._parts:
+                    part.conclude(step)
         except Overflow:  # the loss scale was too high, so this batch is skipped
             step.roll_back(random_state=False)
         except BaseException:
@@ -168,6 +170,8 @@ class ProxOptimizer(torch.optim.Optimizer):
         watch = evaluator.modules.is_watching or (step.restarted and needs_closure)
         with discovering(evaluator, self.model, self._params()) if watch else nullcontext():
             if step.params:
+                for part in self._parts:
+                    part.begin(step)
                 for part in self._parts:
                     part.prepare(step)
             if step.params and needs_closure:

@@ -42,11 +42,17 @@ class Part:
     def check(self, group: Group) -> None:
         """Raise ``ValueError`` if this part cannot serve the group."""
 
+    def begin(self, step: Step) -> None:
+        """Do what must come before any part's `prepare`."""
+
     def prepare(self, step: Step) -> None:
         """Do what comes before the minibatch is evaluated, such as taking a snapshot."""
 
     def observe(self, step: Step) -> None:
         """Look at the minibatch's results before the update."""
+
+    def conclude(self, step: Step) -> None:
+        """Look at the new weights, once the step has been committed."""
 
     def weights_edited(self, groups: list[Group]) -> None:
         """React to a budget having changed the weights since the last step."""
@@ -56,7 +62,7 @@ class Part:
         return False
 
     def recover(self, step: Step) -> None:
-        """Set up the second try of such a step. It runs before any part's `prepare`."""
+        """Set up the second try of such a step."""
 
 
 def all_counters(parts: Sequence[Part], mode: Mode) -> dict[str, Any]:

@@ -66,6 +66,7 @@ class Step:
         restarted: True in the first step, and when the set of trainable parameters has changed.
         at_snapshot: Whether x is the snapshot, taken in this step. Then ``snapshot_loss`` is its loss.
         moved: Whether the step starts from another point than the weights.
+        edited: Whether the user is known to have changed the weights since the last step.
         after_overflow: Whether this is a second try, because the gradient at the weights was not finite.
         step_size: The automatic step size, which multiplies ``lr``. It is 1 where ``lr`` is given.
         longest_step: What no metric's step should exceed.
@@ -77,6 +78,7 @@ class Step:
     at_snapshot = False
     snapshot_loss: Any = None
     moved = False
+    edited = False
     after_overflow = False
     step_size = 1.0
     longest_step = math.inf
@@ -158,6 +160,12 @@ class Step:
         self.vectors["x"] = vectors.clone(point)
         self.moved = True
 
+    def on_supports(self, gradient: Vector) -> Vector:
+        """A gradient without its entries for the weights that a budget holds at zero."""
+        supports = [self.held.get(param) for param in self.params]
+        pairs = zip(gradient, supports, strict=True)
+        return [part if support is None else part * support.to(part.device) for part, support in pairs]
+
     def draw(self, purpose: str) -> float:
         """A uniform number in [0, 1), equal on all ranks and on a retry."""
         return draw_bits(self.settings["seed"], self.number, purpose) / 2**53
@@ -178,7 +186,7 @@ class Step:
 
     def evaluate_other(self, name: str, at: str = "x", closure: Closure | None = None) -> Vector:
         """The gradient of the input ``name``, such as ``"full_closure"``, or of a ``closure`` around it."""
-        if self.inputs.get(name) is None:
+        if name != "closure" and self.inputs.get(name) is None:
             raise RuntimeError(
                 f"this step needs {name}, which is None; set optimizer.{name} first. "
                 "(Pickling and deepcopy leave closures out.)"

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 from torchprox.core.mode import Mode
 from torchprox.core.parts import Part, Probe
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
-from torchprox.metrics import safeguard
+from torchprox.metrics import edits, safeguard
 from torchprox.metrics.barzilai_borwein import BarzilaiBorwein
 from torchprox.metrics.curvature import largest_curvature
+from torchprox.metrics.secant import refuse_saddles
 
 TRUST = 0.85
 """After an interval that lowered the objective, the step stays above this share of the last one."""
@@ -31,6 +33,7 @@ class StepControl(Part):
         step_factor: Gradient descent is stable below 2.
         max_multiple: The most that a metric may multiply the step by in some direction.
         fitted: The method's metric, if that fits its own steps.
+        unless: Tells the steps in which the metric needs no control.
     """
 
     def __init__(
@@ -39,11 +42,13 @@ class StepControl(Part):
         step_factor: float,
         max_multiple: float = 1.0,
         fitted: BarzilaiBorwein | None = None,
+        unless: Callable[[Step], bool] | None = None,
     ) -> None:
         self.snapshots = snapshots
         self.step_factor = step_factor
         self.max_multiple = max_multiple
         self.fitted = fitted
+        self.unless = unless
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "boldness" in state:  # the names in an earlier release's pickles
@@ -57,13 +62,32 @@ class StepControl(Part):
         return {} if self.fitted is None else safeguard.COUNTERS
 
     def _is_on(self, step: Step) -> bool:
+        if self.unless is not None and self.unless(step):
+            return False
         if step.mode.automatic_step:
             return True
         return self.fitted is not None and step.settings["step_bounds"] is None
 
+    def begin(self, step: Step) -> None:
+        """Make sure that the safeguard does not undo what the user has done to the weights."""
+        if not self._is_on(step) or step.after_overflow:
+            return
+        edit = edits.find_edit(step)
+        step.edited = edit.happened
+        if edit.is_new_start:
+            step.restarted = True
+        elif edit.happened:
+            safeguard.accept_next_rise([step.counters])
+
+    def conclude(self, step: Step) -> None:
+        if self._is_on(step):
+            edits.remember_weights(step)
+
     def prepare(self, step: Step) -> None:
         if not self._is_on(step):
             return
+        if step.restarted:
+            refuse_saddles(step, "the choice of the step size")
         step.evaluator.reads_loss = True
         if step.mode.automatic_step:
             self._choose_step(step)
@@ -80,7 +104,7 @@ class StepControl(Part):
     def can_recover(self, probe: Probe) -> bool:
         """Whether a step size that we chose has led to weights at which the full gradient is not finite."""
         with probe() as step:
-            if not step.mode.automatic_step or step.restarted:
+            if not step.mode.automatic_step or step.restarted or edits.find_edit(step).is_new_start:
                 return False
             try:
                 step.evaluate_other("full_closure")

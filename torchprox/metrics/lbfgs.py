@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, ClassVar
 
 import torch
@@ -11,13 +10,16 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.parts import Scaling, active_prox
+from torchprox.core.schedules.sizes import is_single_batch
 from torchprox.core.step import Cohort, Group, Layout, Step
 from torchprox.core.vectors import Vector
+from torchprox.metrics import line_search
+from torchprox.metrics.flat import flatten, unflatten
 from torchprox.metrics.hessian import hessian_product
 from torchprox.metrics.scalar import Scalar
 from torchprox.metrics.secant import smooth_change
 from torchprox.solver import Block, LBFGSMatrix, solve
-from torchprox.solver.blocks import check_solvable, unflatten
+from torchprox.solver.blocks import check_solvable
 
 MIN_COSINE = 1e-4
 """A pair whose s and y are closer to orthogonal than this is skipped."""
@@ -28,19 +30,41 @@ DAMPED_COSINE = 0.2
 """Where ``damping`` is left out too, the least curvature along s, as a share of the length of y."""
 
 
+def searches_line(step: Step) -> bool:
+    """Whether the gradient is exact: by the user's word, or as an untuned full pass has a single batch."""
+    return step.settings["estimator"] == "exact" or (step.mode.automatic_step and is_single_batch(step))
+
+
 class LBFGS(Scalar):
-    """``‖z − x‖²_B / (2 lr)``; until a pair exists, B = I. The state ``s_0``, ``y_0`` is the newest pair."""
+    """``‖z − x‖²_B / (2 lr)``; until a pair exists, B = I. The state ``s_0``, ``y_0`` is the newest pair.
+
+    Args:
+        max_iter: The iterations in a step where the gradient is exact, and a line search sets their length.
+    """
 
     counters: ClassVar[dict[str, Any]] = {"pairs": 0, "interval_steps": 0, "exact_pairs": False}
+    max_iter = 20
+
+    def __init__(self, max_iter: int = 20) -> None:
+        super().__init__()
+        self.max_iter = max_iter
 
     def layout(self, group: Group) -> Layout:
         history = [f"{name}_{age}" for name in "sy" for age in range(group["history_size"])]
         return {"mean_iterate": Tensor.clone, **dict.fromkeys(["iterate_sum", *history], torch.zeros_like)}
 
     def check(self, group: Group) -> None:
-        check_solvable(group["prox"])
+        if group["estimator"] != "exact":
+            check_solvable(group["prox"])
+        elif group["max_grad_norm"] is not None:
+            raise ValueError(
+                "max_grad_norm has no meaning with estimator='exact', whose line search bounds the step"
+            )
 
     def prepare(self, step: Step) -> None:
+        if searches_line(step):
+            line_search.search(step, [self.size(group, step.number) for group in step.owners], self.max_iter)
+            return
         counters = step.counters
         if step.inputs["hessian_loss"] is not None and any(map(shards.is_sharded, step.params)):
             raise RuntimeError(
@@ -105,7 +129,7 @@ class LBFGS(Scalar):
         return max(least_curvature - step.dot(s, y), 0.0)
 
     def solves(self, step: Step) -> bool:
-        return bool(step.counters["pairs"])
+        return searches_line(step) or bool(step.counters["pairs"])
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         if self.solves(step):
@@ -113,21 +137,18 @@ class LBFGS(Scalar):
         return super().scaling(step, cohort)
 
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
+        if searches_line(step):  # which has left the solution
+            return
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
             prox = active_prox(group) if index in moving else None
             lr = self._lr_factor(step) * self.size(group, step.number) if index in moving else 0.0
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
-        # B couples the coordinates, so the gradient of weights that are held at zero would disturb the
-        # others.
-        supports = [step.held.get(param) for param in step.params]
-        pairs = zip(step["estimate"], supports, strict=True)
-        step["estimate"] = [v if support is None else v * support.to(v.device) for v, support in pairs]
-        x = _flatten(step, "x")
-        gradient = _flatten(step, "estimate")
+        x = flatten(step, step["x"])
+        gradient = flatten(step, step.on_supports(step["estimate"]))
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
-        step["solution"] = _unflatten(step, blocks, solution.point)
+        step["solution"] = unflatten(step, solution.point)
         step.cache["last_solution"] = solution
 
     def _matrix(self, step: Step) -> LBFGSMatrix:
@@ -137,26 +158,7 @@ class LBFGS(Scalar):
             step.cache.pop("matrix_key", None)
             step.cache.pop("matrix", None)  # free it before the next is built
             ages = range(step.counters["pairs"] - 1, -1, -1)
-            s = [_flatten(step, f"s_{age}") for age in ages]
-            y = [_flatten(step, f"y_{age}") for age in ages]
+            s = [flatten(step, step[f"s_{age}"]) for age in ages]
+            y = [flatten(step, step[f"y_{age}"]) for age in ages]
             step.cache.update(matrix=LBFGSMatrix(s, y), matrix_key=newest)
         return step.cache["matrix"]
-
-
-def _flatten(step: Step, name: str) -> Tensor:
-    """A vector as one real tensor. Shards are gathered: every rank solves the whole subproblem."""
-    parts = [
-        vectors.real(shards.gather(part.detach(), param)).reshape(-1)
-        for part, param in zip(step[name], step.params, strict=True)
-    ]
-    dtype = functools.reduce(torch.promote_types, (vectors.real(x).dtype for x in step["x"]))
-    parts = [part.to(step["x"][0].device, dtype) for part in parts]
-    return parts[0] if len(parts) == 1 else torch.cat(parts)
-
-
-def _unflatten(step: Step, blocks: list[Block], flat: Tensor) -> Vector:
-    pieces = map(unflatten, blocks, flat.split([block.size for block in blocks]))
-    return [
-        shards.scatter(piece.to(x.device, x.dtype), param)
-        for piece, param, x in zip(pieces, step.params, step["x"], strict=True)
-    ]

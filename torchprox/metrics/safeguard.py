@@ -17,6 +17,7 @@ from torchprox.core.parts import proxes
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
 from torchprox.core.update.proximal import apply_prox
+from torchprox.metrics.secant import smooth_loss
 
 FIRST_GROWTH = 4.0
 LATER_GROWTH = 1.25
@@ -133,14 +134,9 @@ def objective(step: Step) -> float:
             f"full_closure returned {step.snapshot_loss!r}, and the step size is chosen by watching its "
             "loss. Return the loss, or pass lr (and, to VMSVRG, step_bounds=(low, high))."
         )
-    ranks = step.evaluator.ranks
-    total = ranks.sum(loss)[0] / ranks.size
-    if step.settings["maximize"]:
-        total = -total
-    for x, param, group, prox in zip(step["x"], step.params, step.owners, proxes(step), strict=True):
+    total = smooth_loss(step, step["x"], loss)
+    for x, param, prox in zip(step["x"], step.params, proxes(step), strict=True):
         total += regularizer(prox, x, param) or 0.0
-        if group["weight_decay"]:
-            total += group["weight_decay"] / 2 * vectors.dot([x], [x], [param]).item()
     return float(total + step.counters["hook_value"])
 
 

@@ -17,7 +17,7 @@ from torchprox.estimators.minibatch import Minibatch
 from torchprox.estimators.snapshot import SVRG
 from torchprox.estimators.table import SAGA, SEGA
 from torchprox.metrics.automatic import StepControl
-from torchprox.metrics.lbfgs import LBFGS
+from torchprox.metrics.lbfgs import LBFGS, searches_line
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 from torchprox.solver import Solution
@@ -26,6 +26,7 @@ _ESTIMATORS: dict[str, tuple[Estimator, Snapshots | None]] = {
     "lsvrg": (SVRG(), Loopless()),
     "svrg": (SVRG(), Epochs()),
     "minibatch": (Minibatch(needs_closure=True), None),
+    "exact": (Minibatch(needs_closure=True), None),
     "saga": (SAGA(), None),
     "sega": (SEGA(), None),
 }
@@ -40,21 +41,27 @@ class ProxLBFGS(ProxOptimizer):
     mean iterate over the interval, and y the Hessian times s. A pair without safely positive curvature is
     skipped. The operators must be convex. An inner solve that fails raises `solver.ConvergenceError`.
 
+    With ``estimator="exact"`` the closure gives the whole gradient, and this is ``torch.optim.LBFGS`` with
+    penalties and constraints, nonconvex ones too. A step then takes up to ``max_iter`` iterations, each with
+    a line search and a new pair, and needs no ``lr``. A `full_pass` of a single batch does the same, if
+    ``lr`` and ``refresh_prob`` are left out.
+
     Args:
         params: Parameters, named parameters or groups.
         lr: The step size; 1 would be the full quasi-Newton step. By default it is a tenth of that, within a
             cap that starts from the measured curvature and follows the objective.
         full_closure: Leaves the gradient of the mean loss in ``.grad``; see `torchprox.full_pass`.
         refresh_prob: As in `ProxLSVRG`.
-        history_size: The pairs kept.
+        history_size: The pairs kept: by default 10, or 50 with exact gradients.
         pair_interval: The steps between pairs.
         hessian_loss: Returns the loss on a fresh sample, without backward. If ``None``, y is the difference
             of the step's minibatch gradient at the two means.
         damping: Adds this multiple of s to y, which bounds the step where the loss is flat. By default
             0 if ``lr`` is given, and else whatever keeps the step within the cap.
         solver: ``"ssn"`` (semismooth Newton, or FISTA where it does not apply), ``"fista"`` or ``"ista"``.
-        estimator: ``"lsvrg"``, ``"svrg"``, ``"minibatch"``, ``"saga"`` or ``"sega"``. The last three take no
-            snapshots, and so need no ``full_closure``.
+        estimator: ``"lsvrg"``, ``"svrg"``, ``"exact"``, ``"minibatch"``, ``"saga"`` or ``"sega"``. The last
+            four take no snapshots, and so need no ``full_closure``.
+        max_iter: With exact gradients, the most iterations in a step. A checkpoint does not hold it.
         epoch_length: For ``"svrg"``; by default ``1 / refresh_prob``.
         num_batches: For ``"saga"``: the number of fixed minibatches; by default as many as have been seen.
         sketch_fraction: For ``"sega"``: the share of the coordinates refreshed in a step.
@@ -108,12 +115,13 @@ class ProxLBFGS(ProxOptimizer):
         *,
         full_closure: Closure | None = None,
         refresh_prob: float | None = None,
-        history_size: int = 10,
+        history_size: int | None = None,
         pair_interval: int = 10,
         hessian_loss: Closure | None = None,
         damping: float | None = None,
         solver: str = "ssn",
         estimator: str = "lsvrg",
+        max_iter: int = 20,
         epoch_length: int | None = None,
         num_batches: int | None = None,
         sketch_fraction: float = 0.5,
@@ -123,6 +131,8 @@ class ProxLBFGS(ProxOptimizer):
     ) -> None:
         estimator_part, snapshots = _ESTIMATORS[self._common_rules["estimator"]("estimator", estimator)]
         sizes: dict[str, Any] = {}
+        if estimator == "exact" and lr is None:
+            lr = 1.0
         if estimator == "lsvrg":
             sizes["refresh_prob"] = refresh_prob
         elif estimator == "svrg":
@@ -134,6 +144,9 @@ class ProxLBFGS(ProxOptimizer):
             raise TypeError(
                 f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr"
             )
+        if history_size is None:
+            is_single_batch = mode.automatic_step and any(chosen[name] == 1 for name in mode.from_loader)
+            history_size = 50 if estimator == "exact" or is_single_batch else 10
         if damping is None and not mode.automatic_step:
             damping = 0.0
         settings = dict(
@@ -151,7 +164,8 @@ class ProxLBFGS(ProxOptimizer):
         )
         before: list[Part] = []
         if snapshots is not None:
-            before = [AgreedSizes(), snapshots, StepControl(snapshots, step_factor=1.0, max_multiple=100.0)]
+            control = StepControl(snapshots, step_factor=1.0, max_multiple=100.0, unless=searches_line)
+            before = [AgreedSizes(), snapshots, control]
         closures = {"hessian_loss": hessian_loss}
         if snapshots is not None or full_closure is not None:
             closures["full_closure"] = full_closure
@@ -160,7 +174,7 @@ class ProxLBFGS(ProxOptimizer):
             settings | chosen,
             shared,
             estimator_part,
-            LBFGS(),
+            LBFGS(options.count("max_iter", max_iter)),
             closures=closures,
             before=before,
             mode=mode,

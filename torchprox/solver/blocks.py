@@ -66,6 +66,11 @@ def flatten(tensor: Tensor) -> Tensor:
     return (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).reshape(-1)
 
 
+def split(blocks: Sequence[Block], flat: Tensor) -> list[Tensor]:
+    """Return each block's stretch as its operator sees it."""
+    return list(map(unflatten, blocks, flat.split([block.size for block in blocks])))
+
+
 def check_solvable(prox: Operator | Hook | None) -> None:
     """Raise ``ValueError`` for a nonconvex operator. A user's callable is trusted to be convex."""
     if isinstance(prox, Operator) and not prox.convex:

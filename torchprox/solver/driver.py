@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import torch
@@ -14,12 +15,14 @@ from torchprox.solver.blocks import Block, check_solvable
 from torchprox.solver.matrix import LBFGSMatrix, check_vector
 from torchprox.solver.newton import newton
 from torchprox.solver.proximal_gradient import proximal_gradient
-from torchprox.solver.stopping import Stopping
+from torchprox.solver.stopping import ConvergenceError, Stopping, StoppingAtLimit
 from torchprox.solver.subproblem import Subproblem
 
 SOLVERS = ("ssn", "fista", "ista")
 SINGLE_TOLERANCE = 1e-4
 """The residual that float32 arithmetic reaches with a margin."""
+ROUGH_TOLERANCE = 1e-3
+ROUGH_NEWTON_LIMIT = 300
 
 
 class Solution(NamedTuple):
@@ -118,6 +121,25 @@ def solve(
     return Solution(
         problem.point(step).to(x.dtype).to(x.device), stopping.iterations, stopping.residual, solver
     )
+
+
+@torch.no_grad()
+def solve_roughly(
+    matrix: LBFGSMatrix, x: Tensor, gradient: Tensor, blocks: Sequence[Block], max_iterations: int
+) -> Tensor:
+    """The point of `solve` in float64, for a caller that checks it by a line search.
+
+    Newton's method solves what it can. Anything else, nonconvex operators included, gets at most
+    ``max_iterations`` of FISTA.
+    """
+    problem = Subproblem(matrix, x, gradient, blocks, torch.float64)
+    if problem.reference == 0 or matrix.least_eigenvalue == matrix.greatest_eigenvalue:
+        return problem.point(problem.start)
+    if problem.piecewise:
+        with suppress(ConvergenceError):
+            return problem.point(newton(problem, Stopping(problem, "ssn", 1e-8, ROUGH_NEWTON_LIMIT)))
+    stopping = StoppingAtLimit(problem, "fista", ROUGH_TOLERANCE, max_iterations)
+    return problem.point(proximal_gradient(problem, stopping, accelerate=True))
 
 
 def _pose(

@@ -89,6 +89,30 @@ class LBFGSMatrix:
         return f"LBFGSMatrix(size {self.shape[0]}, eigenvalues {spectrum})"
 
 
+class SpectralMatrix(LBFGSMatrix):
+    """A matrix in the same form, from some of its eigenvectors.
+
+    Args:
+        vectors: Orthonormal rows in float64.
+        values: Their eigenvalues, which are positive.
+        rest: The eigenvalue of every other direction.
+    """
+
+    def __init__(self, vectors: Tensor, values: Tensor, rest: float) -> None:
+        self._basis, self._shifts, self._scale = vectors, values - rest, rest
+        spectrum = values.tolist()
+        if len(vectors) < vectors.shape[1]:
+            spectrum.append(rest)
+        self.least_eigenvalue = min(spectrum)
+        self.greatest_eigenvalue = max(spectrum)
+
+    @classmethod
+    def identity(cls, like: Tensor, multiple: float) -> SpectralMatrix:
+        """That multiple of the identity, for flat vectors like this one."""
+        first_axis = torch.eye(1, len(like), dtype=torch.float64, device=like.device)
+        return cls(first_axis, first_axis.new_full((1,), multiple), multiple)
+
+
 def check_vector(name: str, vector: Tensor, size: int | None = None) -> None:
     """Raise unless ``vector`` is a flat, real floating-point tensor of this size."""
     if not isinstance(vector, Tensor):

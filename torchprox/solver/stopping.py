@@ -76,3 +76,10 @@ class Stopping:
             f"iterations, short of the tolerance {self.tolerance:.3g}, on a matrix with condition number "
             f"{self.condition:.3g}. {remedy}"
         )
+
+
+class StoppingAtLimit(Stopping):
+    """Also takes the iterate at which the iterations run out, for a caller that checks the result itself."""
+
+    def reached(self, residual: float, step: Tensor, force: Tensor) -> bool:
+        return super().reached(residual, step, force) or self.iterations >= self.limit

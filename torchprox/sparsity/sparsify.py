@@ -37,9 +37,9 @@ def sparsify(
     """Make ``optimizer`` train ``model`` to a density. There is nothing else to call or to save.
 
     The weights to keep, the *support*, are chosen anew every few steps. Their share falls along a cubic ramp,
-    and is then held. After each step of the optimizer the other weights are set to zero. From the first choice
-    until the ramp ends, an L1 penalty shrinks the weights in every fourth step. Its strength comes from the
-    optimizer's own scale; a group that has a penalty as its ``prox`` uses that instead. The
+    and is then held. After each step of the optimizer the other weights are set to zero. From the first
+    choice until the ramp ends, an L1 penalty shrinks the weights in every fourth step. Its strength comes
+    from the optimizer's own scale; a group that has a penalty as its ``prox`` uses that instead. The
     position and the support travel in ``optimizer.state_dict()``.
 
     It covers the weights that the optimizer trains in linear, convolution, attention and recurrent layers and

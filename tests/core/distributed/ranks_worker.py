@@ -22,7 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchprox
 from tests.compare import assert_near
-from tests.table import BY_NAME, METHODS, ROWS, Loop, mlp
+from tests.table import BATCH, BY_NAME, METHODS, ROWS, Loop, SizedClosure, mlp
 from torchprox.core.distributed.shards import local, whole
 from torchprox.prox import L1, GroupLasso, L2Ball
 
@@ -62,7 +62,10 @@ class RankLoop(Loop):
 
     def closures(self):
         shard = torch.arange(ROWS).split([21, 11])[dist.get_rank()].split(8)
-        return super().closures() | {"full_closure": torchprox.full_pass(shard, self.loss_on)}
+        full = torchprox.full_pass(shard, self.loss_on)
+        if self.method.is_untuned:  # with the sizes of the run in one process
+            full = SizedClosure(full, BATCH // 2)
+        return super().closures() | {"full_closure": full}
 
     def loss_on(self, rows):
         return F.mse_loss(self.wrapped(self.x[rows]), self.y[rows])
@@ -230,7 +233,7 @@ def a_frozen_heap():
 
 def a_named_wrapper_needs_no_search_of_the_heap():
     loop = RankLoop(BY_NAME["ProxSVRGPlus"], "ddp", **OPTIONS)
-    loop.optimizer.model = loop.model
+    loop.optimizer.model = loop.wrapped
     with mock.patch.object(gc, "get_objects", side_effect=AssertionError("searched")):
         loop.run()
     assert_near(loop.weights(), Loop(BY_NAME["ProxSVRGPlus"], **OPTIONS).run().weights(), 1e-6)

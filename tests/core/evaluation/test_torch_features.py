@@ -73,9 +73,11 @@ def test_without_the_finite_check_no_value_is_read_back(method, prox, dtype):
     """Meta tensors hold no values, so any read would raise."""
     if method.cls is torchprox.ProxLBFGS:
         pytest.skip("its inner solver tests for convergence")
-    options = dict(epoch_length=9, epoch_draw="fixed") if method.cls is torchprox.VMSVRG else {}
-    if method.name == "ProxLSVRG-untuned":  # like VMSVRG, it reads the objective at its snapshots
-        options = dict(refresh_prob=1e-3)
+    options = {}  # the safeguard reads the objective at each snapshot, so those are put off
+    if method.cls is torchprox.VMSVRG:
+        options = dict(epoch_length=9, epoch_draw="fixed")
+    elif method.is_untuned:
+        options = dict(refresh_prob=1e-3) if method.cls is torchprox.ProxLSVRG else dict(epoch_length=9)
     loop = Loop(
         method, noisy_mlp, dtype=dtype, prox=prox, max_grad_norm=1.0, check_finite=False, **options
     ).run(1)

@@ -29,6 +29,19 @@ class SavedBuffers:
         self._buffers += found
         self._values += vectors.clone(found)
 
+    def accept(self, module: nn.Module) -> None:
+        """Take a module's present buffers as the ones to restore."""
+        old = {id(buffer) for buffer in self.slots[module].values()}
+        places = [place for place, buffer in enumerate(self._buffers) if id(buffer) not in old]
+        self._buffers = vectors.pick(self._buffers, places)
+        self._values = vectors.pick(self._values, places)
+        self.add([module])
+
+    def have_changed(self) -> bool:
+        """Whether a dense buffer has been written to."""
+        pairs = zip(self._buffers, self._values, strict=True)
+        return any(now.layout == torch.strided and not torch.equal(now, saved) for now, saved in pairs)
+
     def restore(self) -> None:
         for module, slots in self.slots.items():
             buffer_slots(module).update(slots)

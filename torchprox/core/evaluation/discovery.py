@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox.core.distributed import shards
 from torchprox.core.distributed.ranks import find_wrappers
 from torchprox.core.evaluation.evaluator import Evaluator
 from torchprox.core.evaluation.modules import watching
@@ -26,6 +27,7 @@ def discovering(evaluator: Evaluator, model: nn.Module | None, owned: list[Tenso
     """
     modules = evaluator.modules
     discovery = _Discovery(evaluator, owned)
+    evaluator.after_closure = discovery.after_closure
     modules.ranks.add_params(evaluator.params)
     if not modules.wrappers_found:
         for wrapper in find_wrappers(owned, model):
@@ -37,7 +39,6 @@ def discovering(evaluator: Evaluator, model: nn.Module | None, owned: list[Tenso
         yield
         modules.end_watched_step(unseen=[])
         return
-    evaluator.after_closure = discovery.find_substitutes
     with watching(discovery.enter, discovery.leave) as compiled:
         yield
     if evaluator.any_extra and any(module not in modules.all for module in compiled):
@@ -61,6 +62,8 @@ class _Discovery:
         self._with_buffers: dict[nn.Module, list[nn.Module]] = {}
         """For each new module that is still running, those of its descendants that have buffers."""
         self._buffers_on_leaving: dict[nn.Module, dict[str, Any]] = {}
+        self._checksums: dict[nn.Module, Tensor] = {}
+        """Of the weights of the new modules that have buffers, from before they first ran."""
 
     def enter(self, root: nn.Module) -> None:
         new = self._modules.add(root)
@@ -69,6 +72,8 @@ class _Discovery:
         self._with_buffers[root] = [module for module in new if buffer_slots(module)]
         with torch.no_grad():
             self._evaluator.save_buffers(self._with_buffers[root])
+            if self._evaluator.at_weights and self._evaluator.closure is not None:
+                self._checksums.update({module: _checksum(module) for module in self._with_buffers[root]})
         trained = [param for param in self._modules.parameters() if param.is_leaf and param.requires_grad]
         self._modules.others = [param for param in trained if param not in self._owned]
         self._evaluator.set_others_aside()
@@ -77,7 +82,21 @@ class _Discovery:
         for module in self._with_buffers.pop(root, ()):
             self._buffers_on_leaving[module] = dict(buffer_slots(module))
 
-    def find_substitutes(self) -> None:
+    def after_closure(self) -> None:
+        self._find_substitutes()
+        self._keep_initialisations()
+
+    def _keep_initialisations(self) -> None:
+        """A layer that sets its weights from its first batch notes that in a buffer, which must stay set."""
+        evaluator = self._evaluator
+        checksums = self._checksums
+        self._checksums = {}
+        if evaluator.extra and evaluator.at_weights and evaluator.buffers is not None:
+            for module, before in checksums.items():
+                if not torch.equal(_checksum(module), before):
+                    evaluator.buffers.accept(module)
+
+    def _find_substitutes(self) -> None:
         """A buffer that was exchanged after its module had returned only stood in for the module's own."""
         saved = self._evaluator.buffers
         if saved is None:
@@ -100,3 +119,12 @@ class _Discovery:
             if not used and param not in seen:
                 places.append(place)
         return places
+
+
+def _checksum(module: nn.Module) -> Tensor:
+    """A sum that changes if the module writes to its weights. Sharded ones, and ones with no values, count 0."""
+    total = torch.zeros((), device="cpu")
+    for param in module.parameters():
+        if type(param) in shards.PLAIN and not param.is_meta and param.layout is torch.strided:
+            total = total + param.detach().abs().sum().cpu()
+    return total

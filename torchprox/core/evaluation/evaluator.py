@@ -52,6 +52,7 @@ class Evaluator(GradientReader):
 
     Attributes:
         extra: Whether the running evaluation is one that must leave no trace.
+        at_weights: Whether it is at the weights, and no other point.
         any_extra: Whether the step has had such an evaluation.
         has_batch: Whether the real evaluation gave a gradient. If not, the batch is skipped.
         after_closure: Called after each closure.
@@ -59,6 +60,7 @@ class Evaluator(GradientReader):
     """
 
     extra = False
+    at_weights = True
     any_extra = False
     has_batch: bool | None = None
     buffers: SavedBuffers | None = None
@@ -186,6 +188,7 @@ class Evaluator(GradientReader):
     def _call(self, closure: Closure, point: Vector | None, extra: bool) -> None:
         """Run a closure with gradients enabled, while the parameters hold ``point``."""
         self.extra = extra
+        self.at_weights = point is None
         token = running.set(self)
         try:
             self.set_others_aside()

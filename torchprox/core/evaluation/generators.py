@@ -32,6 +32,13 @@ class RandomState:
             if device.type not in ("cpu", "meta"):
                 self.devices[device] = torch.get_device_module(device.type).get_rng_state(device)
 
+    def has_advanced(self) -> bool:
+        """Whether a number has been drawn since the state was saved."""
+        now = RandomState(self.devices)
+        if not torch.equal(now._cpu, self._cpu):
+            return True
+        return any(not torch.equal(now.devices[device], state) for device, state in self.devices.items())
+
     def restore(self) -> None:
         torch.default_generator.set_state(self._cpu)
         for device, state in self.devices.items():

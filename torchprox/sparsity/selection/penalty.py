@@ -49,7 +49,7 @@ def measure_step_length(before: dict[MaskedParam, Tensor], rates: list[float]) -
 
 
 def mean_curvature(members: list[ScoredParam]) -> float:
-    """s̄ without the factor that all weights share, as it serves only in ratios; 0 if there is no curvature."""
+    """s̄ without the factor that all weights share, as it serves only in ratios; 0 with no curvature."""
     sums = []
     params = []
     for member in members:

@@ -1,7 +1,7 @@
 """Keeping exactly the best-scored entries of many tensors, without joining, gathering or storing the scores.
 
-Non-negative floats are ordered as their bits are. So three histograms, over 11, 10 and 10 bits, find the exact
-threshold. Scores are computed again in each pass, a block at a time, and only the counts cross ranks.
+Non-negative floats are ordered as their bits are. So three histograms, over 11, 10 and 10 bits, find the
+exact threshold. Scores are computed again in each pass, a block at a time, and only the counts cross ranks.
 """
 
 from __future__ import annotations

@@ -9,14 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
+from torchprox.batches.closures import progress_bar
 from torchprox.sparsity.units import examples
 from torchprox.sparsity.units.graph import UnitGraph
 from torchprox.sparsity.units.labels import Axis
 from torchprox.sparsity.units.resize import Resizing
 
-SECONDS_BEFORE_BAR = 2.0
 TRIES = 3
 """A place in a repeated block is given up once it has failed in this many blocks and passed in none."""
 
@@ -62,7 +61,7 @@ def passes(
         sources = torch.cat(pairs).unique() // graph.count
         each_has_one_source = len(sources) == len(sources.unique())
         return each_has_one_source and examples.agree(outputs(model, example), expected)
-    except (RuntimeError, AssertionError, IndexError, ValueError):  # forward has a width written into it
+    except (RuntimeError, AssertionError, IndexError, ValueError, ArithmeticError):  # a width is hard-coded
         return False
     finally:
         change.undo()
@@ -104,13 +103,6 @@ def removable(model: nn.Module, graph: UnitGraph, wanted: Tensor, works: Callabl
             return
         bar.update(len(part))
 
-    with tqdm(
-        total=len(axes),
-        desc="trying removals",
-        unit="layer",
-        leave=False,
-        delay=SECONDS_BEFORE_BAR,
-        disable=None,
-    ) as bar:
+    with progress_bar(None, total=len(axes), desc="trying removals", unit="layer") as bar:
         attempt(axes)
     return passed

@@ -1,0 +1,1 @@
+"""Solving a problem to a stated accuracy: `fit` and `fit_path`."""

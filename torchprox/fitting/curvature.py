@@ -1,0 +1,235 @@
+"""Estimates of the objective's curvature: for each weight, and between the weights that depend on each other.
+
+With rows, they come from the second moment of a row's gradient. For a linear model that is XᵀX with the rows
+weighted, so it shows the scales of the features and their near dependences down to rounding level. Without
+rows, they come from differences of gradients.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchprox.fitting.coordinates import Centring, Coordinates
+from torchprox.fitting.objective import Objective
+from torchprox.solver.descent import Iterate
+
+SAMPLES = 64
+"""The gradients of this many subsets of the rows give each weight's curvature."""
+SAMPLED_ROWS = 16384
+"""Of a larger data set, about this many rows are used."""
+MOST_SAMPLE_ENTRIES = 1 << 25
+MOST_PRODUCTS = 1 << 34
+"""The multiplications that a search for correlated weights may take."""
+CENTRED_ABOVE = 0.8
+"""The squared correlation of a weight's gradient with a bias's, above which its input is centred."""
+DENSE_SIZE = 400
+"""The most weights in a dense matrix."""
+PROBED_RISE = 0.01
+"""A difference of gradients is taken over a distance that raises the objective by about this share."""
+
+
+class Dense(NamedTuple):
+    """The curvature among the coordinates at some ``indices``."""
+
+    indices: Tensor
+    matrix: Tensor
+
+
+def estimator_for(objective: Objective) -> FromRows | FromDifferences:
+    return FromRows(objective) if objective.is_row_mean else FromDifferences(objective)
+
+
+def _size(iterate: Iterate, value: float) -> float:
+    """The objective's size, or where that is 0, how much it changes over a unit distance."""
+    return abs(value) or float(iterate.gradient.norm()) or 1.0
+
+
+def _filled(curvature: Tensor, objective: Objective) -> Tensor:
+    """With its tensor's median, or else the largest of all, for each weight whose curvature is unknown."""
+    known = (curvature > 0) & curvature.isfinite()
+    if not known.any():
+        return torch.ones_like(curvature)
+    sizes = [block.size for block in objective.weights.blocks]
+    parts = zip(curvature.split(sizes), known.split(sizes), strict=True)
+    typical = [part[mask].median() if mask.any() else curvature[known].max() for part, mask in parts]
+    return torch.where(known, curvature, objective.weights.per_block(map(float, typical)))
+
+
+class FromRows:
+    """Curvature as a row's squared gradient over twice the objective, which is right for least squares."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._size = len(objective.decay)
+        self._first_moments: Tensor | None = None
+        is_bias = [block.prox is None and len(block.shape) < 2 for block in objective.weights.blocks]
+        self._biases = objective.weights.per_block(is_bias).nonzero().flatten()
+
+    def diagonal(self, iterate: Iterate, value: float) -> tuple[Tensor, Centring | None]:
+        """Each weight's curvature at an iterate with this objective value, once its input is centred."""
+        objective = self._objective
+        keeps_samples = SAMPLES * self._size <= MOST_SAMPLE_ENTRIES
+        samples = []
+        squares = torch.zeros_like(iterate.x)
+        count = 0
+        for sample in self._samples(iterate, SAMPLES):
+            squares += sample.square()
+            count += 1
+            if keeps_samples:
+                samples.append(sample)
+        moments = squares / count + (iterate.gradient - objective.decay * iterate.x).square()
+        curvature = self._floored(_filled(moments, objective)) / (2 * _size(iterate, value))
+        if not keeps_samples:
+            return curvature + objective.decay, None
+        centring, unexplained = self._centring(torch.stack(samples))
+        return curvature * unexplained + objective.decay, centring
+
+    def _floored(self, moments: Tensor) -> Tensor:
+        """A rare feature's gradient dies as its rows are fitted, far sooner than its curvature does."""
+        if self._first_moments is None:
+            self._first_moments = moments
+        typical_change = (moments / self._first_moments).median()
+        return torch.maximum(moments, self._first_moments * typical_change / 4)
+
+    def _centring(self, samples: Tensor) -> tuple[Centring | None, Tensor | float]:
+        """Regress each weight's gradient on the best bias's. Also returns the variance's share left."""
+        biases = self._biases
+        if not len(biases) or len(biases) * samples.numel() > SAMPLES * MOST_SAMPLE_ENTRIES:
+            return None, 1.0
+        lengths = samples.norm(dim=0).clamp(min=torch.finfo(samples.dtype).tiny)
+        unit = samples / lengths
+        correlations = unit.T @ unit[:, biases]
+        best = correlations.abs().argmax(1)
+        correlation = correlations.gather(1, best[:, None]).flatten().index_fill(0, biases, 0.0)
+        correlation *= correlation.square() > CENTRED_ABOVE
+        if not correlation.any():
+            return None, 1.0
+        centring = Centring(biases[best], correlation * lengths / lengths[biases[best]])
+        rounding = (10 * self._objective.weights.eps) ** 2
+        unexplained = 1 - correlation.square()
+        is_constant_input = unexplained < max(rounding, 1e-14)
+        return centring, unexplained.masked_fill(is_constant_input, 1.0)
+
+    def dense(self, iterate: Iterate, value: float, coordinates: Coordinates, moving: Tensor) -> Dense | None:
+        """The curvature in these coordinates among the weights likeliest to depend on the ``moving`` ones.
+
+        It is ``None`` if there are too many weights to look for those.
+        """
+        size = min(self._size, DENSE_SIZE, 2 * int(moving.sum()) + SAMPLES)
+        count = size * 5 // 4 + SAMPLES
+        if count * self._size > MOST_SAMPLE_ENTRIES:
+            return None
+        unit = iterate.x.new_zeros(count, self._size)
+        for row, sample in zip(unit, self._samples(iterate, count), strict=True):
+            row.copy_(coordinates.gradient(sample))
+        unit /= unit.norm(dim=0).clamp(min=torch.finfo(unit.dtype).tiny)
+        indices = _suspects(unit, moving, size)
+        correlations = (unit[:, indices].T @ unit[:, indices]).fill_diagonal_(1.0)
+        decay = (self._objective.decay / coordinates.scale**2)[indices]
+        roots = (coordinates.curvature[indices] - decay).clamp(min=0).sqrt()
+        return Dense(indices, roots[:, None] * correlations * roots + decay.diag())
+
+    def _samples(self, iterate: Iterate, count: int) -> Iterator[Tensor]:
+        """Vectors whose second moment is the covariance of a row's gradient. With few rows, some are 0."""
+        objective = self._objective
+        objective.check_passes()
+        objective.weights.write(iterate.x)
+        share = min(SAMPLED_ROWS / objective.rows, 1.0)
+        batches = objective.data.sample(share)
+        local_rows = sum(batch.rows for batch in batches)
+        pieces = [
+            piece for batch in batches for piece in objective.data.cut(batch, math.ceil(local_rows / count))
+        ]
+        mean = iterate.gradient - objective.decay * iterate.x
+        correction = math.sqrt(count / min(count, share * objective.rows))
+        for number in range(count):
+            sums = objective.total(objective.local_sums(pieces[number::count]))
+            rows = float(sums[-1])
+            objective.rows_evaluated += rows
+            yield (sums[:-2] - rows * mean) * (correction / math.sqrt(rows or 1))
+
+
+def _suspects(unit: Tensor, moving: Tensor, count: int) -> Tensor:
+    """The ``count`` coordinates whose gradients, the columns of ``unit``, correlate most with a moving one's."""
+    size = unit.shape[1]
+    if size <= count:
+        return torch.arange(size, device=unit.device)
+    samples = unit[: 4 * SAMPLES].float()
+    samples = samples / samples.norm(dim=0).clamp(min=torch.finfo(samples.dtype).tiny)
+    scores = samples.new_zeros(size)
+    others = moving.nonzero().flatten()
+    for part in others[: MOST_PRODUCTS // samples.numel()].split(256):
+        correlations = (samples[:, part].T @ samples).abs_()
+        correlations[torch.arange(len(part), device=unit.device), part] = 0
+        if len(part):
+            scores = torch.maximum(scores, correlations.amax(0))
+            scores[part] = torch.maximum(scores[part], correlations.amax(1))
+    if len(others) <= count:
+        scores[others] = 2.0
+    return scores.topk(count).indices
+
+
+class FromDifferences:
+    """Curvature from the change in the gradient over a fair distance, which also smooths over kinks."""
+
+    PROBES = 4
+    FIRST_ROUNDS = 5
+    SPREAD = 16.0
+    """A few probes are noisy, so a weight within this factor of its tensor's median takes the median."""
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._curvature: Tensor | None = None
+        self._generator = torch.Generator().manual_seed(0)
+
+    def diagonal(self, iterate: Iterate, value: float) -> tuple[Tensor, Centring | None]:
+        """Scales under which each row of the Hessian has a norm of 1, by Ruiz's iteration."""
+        size = _size(iterate, value)
+        curvature = self._curvature
+        rounds = 1
+        if curvature is None:
+            steepest = float(iterate.gradient.square().sum()) / size
+            nearest = size / max(float(iterate.x.square().sum()), 1.0)
+            curvature = torch.full_like(iterate.x, max(steepest, nearest))
+            rounds = self.FIRST_ROUNDS
+        for _ in range(rounds):
+            curvature = self._equilibrated(iterate, curvature, size)
+        self._curvature = curvature
+        parts = curvature.split([block.size for block in self._objective.weights.blocks])
+        median = self._objective.weights.per_block(float(part.median()) for part in parts)
+        is_typical = (curvature / median).log().abs() < math.log(self.SPREAD)
+        return torch.where(is_typical, median, curvature), None
+
+    def _equilibrated(self, iterate: Iterate, curvature: Tensor, size: float) -> Tensor:
+        distance = math.sqrt(2 * PROBED_RISE * size / len(curvature))
+        row_norms = []
+        for _ in range(self.PROBES):
+            direction = torch.randn(len(curvature), generator=self._generator, device="cpu").to(curvature)
+            change = self._change(iterate, distance * direction * curvature.rsqrt())
+            if change is not None:
+                row_norms.append(change * curvature.rsqrt() / distance)
+        if not row_norms:
+            return curvature * 100
+        return _filled(curvature * torch.stack(row_norms).square().mean(0).sqrt(), self._objective)
+
+    def _change(self, iterate: Iterate, move: Tensor) -> Tensor | None:
+        """The change in the gradient along ``move``, or if the loss is not defined there, along its size."""
+        probe = self._objective.at(iterate.x + move) or self._objective.at(iterate.x + move.abs())
+        return None if probe is None else probe.gradient - iterate.gradient
+
+    def dense(self, iterate: Iterate, value: float, coordinates: Coordinates, moving: Tensor) -> Dense | None:
+        """The whole Hessian in these coordinates, a column a pass; ``None`` if there are too many."""
+        if len(iterate.x) > DENSE_SIZE:
+            return None
+        distances = (2 * PROBED_RISE * _size(iterate, value) / coordinates.curvature).sqrt()
+        matrix = coordinates.curvature.diag()
+        for index, move in enumerate(distances.diag()):
+            change = self._change(iterate, coordinates.original_point(move))
+            if change is not None:
+                matrix[index] = coordinates.gradient(change) / distances[index]
+        return Dense(torch.arange(len(matrix), device=matrix.device), (matrix + matrix.T) / 2)

@@ -1,0 +1,2 @@
+class SlowProgressWarning(UserWarning):
+    pass
