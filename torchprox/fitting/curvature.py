@@ -155,7 +155,7 @@ class FromRows:
 
 
 def _suspects(unit: Tensor, moving: Tensor, count: int) -> Tensor:
-    """The ``count`` coordinates whose gradients, the columns of ``unit``, correlate most with a moving one's."""
+    """The coordinates whose gradients, the columns of ``unit``, correlate most with a moving one's."""
     size = unit.shape[1]
     if size <= count:
         return torch.arange(size, device=unit.device)

@@ -244,8 +244,9 @@ class _Best:
 
 
 _STALLED = (
-    "no step lowers the objective, but the gradient is not small. Either the loss has kinks, as the hinge, "
-    "the absolute error and ReLU do; or rounding is the limit, and model.double() with float64 data will help"
+    "no step lowers the objective, but nothing proves that it is least. Either the loss has kinks, as the "
+    "hinge, the absolute error and ReLU do; or rounding is the limit, and model.double() with float64 data "
+    "will help"
 )
 
 

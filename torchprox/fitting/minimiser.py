@@ -29,7 +29,7 @@ REMEASURE_AT = (5, 20, 80)
 """The steps after which the coordinates are measured again. Later it is every 100 steps."""
 DENSE_STEPS = 25
 """The most steps on one measurement of the dense metric."""
-DENSE_ITERATIONS = 1000
+DENSE_ITERATIONS = 300
 """For its subproblem, where Newton's method does not apply."""
 LEAST_EIGENVALUE = 1e-12
 """Of the dense metric, as a share of its greatest."""
@@ -110,7 +110,10 @@ class Minimiser:
         return self._tol * abs(self._value)
 
     def _descent(self, evaluate: Callable[[Tensor], Iterate | None] | None = None) -> Descent:
-        return Descent(evaluate or self._evaluate, self._coordinates.blocks, self._objective.weights.eps)
+        eps = self._objective.weights.eps
+        return Descent(
+            evaluate or self._evaluate, self._coordinates.blocks, eps, negligible=self._negligible / 100
+        )
 
     def _evaluate(self, u: Tensor, batches: list[Batch] | None = None) -> Iterate | None:
         found = self._objective.at(self._coordinates.original_point(u), batches)
@@ -219,7 +222,7 @@ class Minimiser:
             if found is not None:
                 fall = self._value - found.loss - penalty(self._coordinates.blocks, point)
                 if fall > 0:
-                    return Move(found, fall, fall)
+                    return Move(found, fall)
         return None
 
     # ---- steps in a dense metric
@@ -240,18 +243,21 @@ class Minimiser:
         gain = 0.0
         for number in range(1, DENSE_STEPS + 1):
             start = self._iterate
-            move = descent.step(start, _as_matrix(dense, len(start.x)))
+            matrix = _as_matrix(dense, len(start.x))
+            proposal = descent.propose(start, matrix)
+            is_solved = proposal.shortfall <= 3 * self._negligible
+            move = descent.step(start, matrix, proposal)
             if move is None:
-                return gain, not pace
+                return gain, is_solved and not pace
             self._accept(move.end)
             self._pairs.add(start, move.end)
             gain += move.fall
-            if max(move.fall, move.promised) <= self._negligible / 10:
-                return gain, True
+            if max(move.fall, proposal.promised) <= self._negligible / 10:
+                return gain, is_solved
             if number >= 3 and gain < 3 * number * pace:
                 return gain, False
             dense = _updated(dense, start, move.end)
-        return gain, gain <= self._negligible / 2
+        return gain, is_solved and gain <= self._negligible / 2
 
 
 def _calibrated(dense: Dense, pairs: Pairs) -> Dense:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,15 +10,18 @@ from torchprox.core.mode import Mode
 from torchprox.core.parts import Part, Probe
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
-from torchprox.metrics import edits, safeguard
+from torchprox.metrics import edits, progress, safeguard
 from torchprox.metrics.barzilai_borwein import BarzilaiBorwein
 from torchprox.metrics.curvature import largest_curvature
+from torchprox.metrics.safeguard import Verdict
 from torchprox.metrics.secant import refuse_saddles
 
 TRUST = 0.85
 """After an interval that lowered the objective, the step stays above this share of the last one."""
 FLOOR = 0.25
 """Small rises, which may be noise, do not take the step below this share of the measured one."""
+STRICT_FROM = 10.0
+"""The safeguard is strict with a metric that may multiply the step by this much."""
 NOISE = 10.0
 """A rise below this many times the difference of two samples of the objective is not blamed on the step."""
 
@@ -58,8 +62,13 @@ class StepControl(Part):
 
     def counters_in(self, mode: Mode) -> dict[str, Any]:
         if mode.automatic_step:
+            # measured_step is step_factor / curvature, and automatic_step is that within the limits.
             return {"automatic_step": 0.0, "measured_step": 0.0, **safeguard.COUNTERS}
         return {} if self.fitted is None else safeguard.COUNTERS
+
+    @property
+    def _is_strict(self) -> bool:
+        return self.max_multiple >= STRICT_FROM
 
     def _is_on(self, step: Step) -> bool:
         if self.unless is not None and self.unless(step):
@@ -95,8 +104,12 @@ class StepControl(Part):
             self._cap_fitted_steps(step, self.fitted)
 
     def observe(self, step: Step) -> None:
-        if self._is_on(step):
-            safeguard.watch(step, self.snapshots)
+        if not self._is_on(step):
+            return
+        safeguard.watch(step, self.snapshots)
+        if self._is_strict and not step.at_snapshot:
+            safeguard.watch_closely(step, self.snapshots)
+        progress.note_gradient(step)
 
     def weights_edited(self, groups: list[Group]) -> None:
         safeguard.accept_next_rise(groups)
@@ -122,8 +135,8 @@ class StepControl(Part):
         if step.restarted:
             safeguard.start(step)
         elif step.at_snapshot:
-            is_kept = safeguard.review(step, fitted.longest_step(step), floor=fitted.first_step(step))
-            if not is_kept:
+            verdict = safeguard.review(step, fitted.longest_step(step), floor=fitted.first_step(step))
+            if verdict is Verdict.FAILED:
                 safeguard.undo(step, self.snapshots)
         step.longest_step = safeguard.cap(step)
 
@@ -135,6 +148,7 @@ class StepControl(Part):
             counters["measured_step"] = self._measure(step, last_step=0.0)
             counters["automatic_step"] = counters["measured_step"]
             safeguard.start(step, cap=counters["automatic_step"])
+            progress.check(step, counters["last_objective"])
         elif step.at_snapshot or step.after_overflow:
             self._update_step(step)
         step.step_size = counters["automatic_step"]
@@ -144,31 +158,47 @@ class StepControl(Part):
         """Judge the interval that has just ended, and measure the step for the next."""
         counters = step.counters
         last_step = counters["automatic_step"]
-        longest = self._longest(step)
+        reached = math.inf if step.after_overflow else safeguard.objective(step)
         if step.after_overflow:
             safeguard.undo_overflow(step, self.snapshots, last_step)
+            verdict = Verdict.FAILED
         else:
-            self._review(step, last_step, longest)
+            verdict = self._review(step, last_step)
         size = counters["measured_step"] = self._measure(step, last_step)
-        objective_fell = safeguard.cap(step) > longest
-        if objective_fell:
+        if verdict is Verdict.FELL:
             size = max(size, TRUST * last_step)
         counters["automatic_step"] = min(size, safeguard.cap(step))
+        progress.check(step, reached)
 
-    def _review(self, step: Step, last_step: float, longest: float) -> None:
+    def _review(self, step: Step, last_step: float) -> Verdict:
         counters = step.counters
+        before = dict(counters)
         floor = FLOOR * counters["measured_step"]
-        last_objective = counters["last_objective"]
-        failed_step = counters["failed_step"]
-        if safeguard.review(step, longest, floor):
-            counters["failed_step"] *= safeguard.LATER_GROWTH
-            return
-        rise = safeguard.objective(step) - last_objective
+        verdict = safeguard.review(step, self._longest(step), floor, self._is_strict)
+        if verdict is Verdict.FAILED:
+            self._undo(step, before, floor)
+            return verdict
+        counters["failed_step"] *= safeguard.LATER_GROWTH  # an old failure counts for less and less
+        if verdict is Verdict.FELL:
+            # One steep minibatch can cut the step for an interval, and that is no reason to lower the cap.
+            counters["step_cap"] = max(safeguard.cap(step), before["step_cap"])
+            if safeguard.cap(step) < floor:  # it has been cut deeply, and comes back ever faster
+                counters["cap_growth"] = min(
+                    counters["cap_growth"] * safeguard.LATER_GROWTH, safeguard.FIRST_GROWTH
+                )
+        return verdict
+
+    def _undo(self, step: Step, before: dict[str, Any], floor: float) -> None:
+        """Undo the interval. ``before`` holds the counters as they were when it ended."""
+        counters = step.counters
+        last_step = before["automatic_step"]
+        rise = safeguard.objective(step) - before["last_objective"]
+        # The cap falls at least halfway, on a log scale, from the metric's longest step to the plain one.
         safeguard.undo(step, self.snapshots, at_most=last_step * self.max_multiple**0.5)
         # Undoing has evaluated the last snapshot again, which shows the noise of a sampled full_closure.
-        noise = abs(counters["last_objective"] - last_objective)
+        noise = abs(counters["last_objective"] - before["last_objective"])
         if rise < NOISE * noise:
-            counters["failed_step"] = failed_step
+            counters["failed_step"] = before["failed_step"]
             counters["step_cap"] = max(safeguard.cap(step), min(floor, last_step))
 
     def _measure(self, step: Step, last_step: float) -> float:

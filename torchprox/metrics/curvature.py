@@ -43,7 +43,7 @@ def largest_curvature(step: Step, last_step: float, objective: float) -> float:
             break
         distance = min(slope / curvature, scale) if curvature and slope else 1e-2 * scale
         distance = max(distance, shortest_probe)
-        direction = _change_in_gradient(step, gradient, vectors.combine([(distance / length, direction)]))
+        direction = change_in_gradient(step, gradient, vectors.combine([(distance / length, direction)]))
         curvature = step.norm(direction) / distance
     return max(curvature, _least_curvature(slope, objective, scale))
 
@@ -54,7 +54,7 @@ def _weights_in_use(step: Step) -> Vector:
     return [x if received else torch.zeros_like(x) for x, received in pairs]
 
 
-def _change_in_gradient(step: Step, gradient: Vector, move: Vector) -> Vector:
+def change_in_gradient(step: Step, gradient: Vector, move: Vector) -> Vector:
     """How the minibatch's ``gradient`` at x changes along ``move``."""
     step["probe"] = vectors.combine([(1.0, step["x"]), (1.0, move)])
     step.evaluate("probe_grad", at="probe", extra=True)

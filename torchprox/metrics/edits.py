@@ -1,4 +1,4 @@
-"""Noticing that the user has changed the weights between two steps, so that the safeguard does not undo it."""
+"""Noticing that the user has changed the weights between two steps, which the safeguard must not undo."""
 
 from __future__ import annotations
 

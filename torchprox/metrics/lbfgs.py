@@ -10,7 +10,7 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.parts import Scaling, active_prox
-from torchprox.core.schedules.sizes import is_single_batch
+from torchprox.core.schedules.sizes import is_sampled, is_single_batch
 from torchprox.core.step import Cohort, Group, Layout, Step
 from torchprox.core.vectors import Vector
 from torchprox.metrics import line_search
@@ -28,6 +28,8 @@ AUTOMATIC_LR = 0.1
 """The share of the full quasi-Newton step that is taken where ``lr`` is left out."""
 DAMPED_COSINE = 0.2
 """Where ``damping`` is left out too, the least curvature along s, as a share of the length of y."""
+STABLE_REACTION = 0.5
+"""The most of the distance from the snapshot that one minibatch may take back. Above 2 it would grow."""
 
 
 def searches_line(step: Step) -> bool:
@@ -75,6 +77,8 @@ class LBFGS(Scalar):
             counters["pairs"] = 0
             self._begin_interval(step, vectors.clone(step["x"]))
             return
+        if step.mode.automatic_step and step.at_snapshot and not is_sampled(step):
+            self._add_snapshot_pair(step)
         counters["interval_steps"] += 1
         step.keep("iterate_sum", list(torch._foreach_add(step["iterate_sum"], step["x"])))
         if counters["interval_steps"] >= step.settings["pair_interval"]:
@@ -87,14 +91,18 @@ class LBFGS(Scalar):
         step.keep("iterate_sum", vectors.zeroed(list(map(torch.empty_like, mean)), writable=True))
         step.counters["interval_steps"] = 0
 
+    def _add_snapshot_pair(self, step: Step) -> None:
+        """Two snapshots give a pair for nothing, and it has the curvature of rows that minibatches miss."""
+        s, length = _direction(step, step.stored("snapshot"), step["snapshot"])
+        if length:
+            raw = list(torch._foreach_sub(step["snapshot_grad"], step.stored("snapshot_grad")))
+            torch._foreach_div_(raw, length)
+            self._store_pair(step, s, smooth_change(step, s, raw))
+
     def _add_pair(self, step: Step) -> None:
-        mean = step["new_mean"]
-        s = list(torch._foreach_sub(mean, step["mean_iterate"]))
-        length = step.norm(s)
-        rounding_error = 8 * max(torch.finfo(x.dtype).eps for x in s) * step.norm(mean)
-        if length <= rounding_error:
+        s, length = _direction(step, step["mean_iterate"], step["new_mean"])
+        if not length:
             return
-        torch._foreach_div_(s, length)
         if step.inputs["hessian_loss"] is not None:
             step.counters["exact_pairs"] = True
         if step.counters["exact_pairs"]:  # a hessian_loss lost in pickling must not change the method
@@ -105,14 +113,16 @@ class LBFGS(Scalar):
             step.evaluator.check()
             raw = vectors.combine([(1.0, step["new_mean_grad"]), (-1.0, step["old_mean_grad"])])
             torch._foreach_div_(raw, length)
-        y = smooth_change(step, s, raw)
+        self._store_pair(step, s, smooth_change(step, s, raw))
+
+    def _store_pair(self, step: Step, s: Vector, y: Vector) -> None:
         vectors.add_(y, self._damping(step, s, y), s)
         if not step.dot(s, y) > MIN_COSINE * step.norm(y):
             return
         size = step.settings["history_size"]
         for name, newest in (("s", s), ("y", y)):
             older = [step[f"{name}_{age}"] for age in range(size - 1)]
-            for age, vector in enumerate([vectors.copy_like(mean, newest), *older]):
+            for age, vector in enumerate([vectors.copy_like(step["x"], newest), *older]):
                 step.keep(f"{name}_{age}", vector)
         step.counters["pairs"] = min(step.counters["pairs"] + 1, size)
 
@@ -139,17 +149,33 @@ class LBFGS(Scalar):
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
         if searches_line(step):  # which has left the solution
             return
+        factor = self._lr_factor(step) * self._stable_share(step)
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
         for index, (param, group) in enumerate(zip(step.params, step.owners, strict=True)):
             prox = active_prox(group) if index in moving else None
-            lr = self._lr_factor(step) * self.size(group, step.number) if index in moving else 0.0
+            lr = factor * self.size(group, step.number) if index in moving else 0.0
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
         x = flatten(step, step["x"])
         gradient = flatten(step, step.on_supports(step["estimate"]))
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
         step["solution"] = unflatten(step, solution.point)
         step.cache["last_solution"] = solution
+
+    def _stable_share(self, step: Step) -> float:
+        """The share of an automatic step that is stable on this minibatch, which may be unusually steep.
+
+        With d = x − w and c the change in the minibatch's gradient along d, the step multiplies d by about
+        1 − lr · cᵀB⁻¹c / dᵀc.
+        """
+        if not step.mode.automatic_step or step.at_snapshot:
+            return 1.0
+        distance = list(torch._foreach_sub(step["x"], step["snapshot"]))
+        change = smooth_change(step, distance, list(torch._foreach_sub(step["grad"], step["reference_grad"])))
+        reaction = AUTOMATIC_LR * self._matrix(step).inverse_norm(flatten(step, change))
+        if not reaction:
+            return 1.0
+        return min(STABLE_REACTION * abs(step.dot(distance, change)) / reaction, 1.0)
 
     def _matrix(self, step: Step) -> LBFGSMatrix:
         """Built once per pair. The newest pair's identity is the key, so a failed step leaves no trace."""
@@ -162,3 +188,14 @@ class LBFGS(Scalar):
             y = [flatten(step, step[f"y_{age}"]) for age in ages]
             step.cache.update(matrix=LBFGSMatrix(s, y), matrix_key=newest)
         return step.cache["matrix"]
+
+
+def _direction(step: Step, start: Vector, end: Vector) -> tuple[Vector, float]:
+    """The unit vector from ``start`` to ``end``, and their distance. That is 0 at rounding level."""
+    s = list(torch._foreach_sub(end, start))
+    length = step.norm(s)
+    rounding_error = 8 * max(torch.finfo(x.dtype).eps for x in s) * step.norm(end)
+    if length <= rounding_error:
+        return s, 0.0
+    torch._foreach_div_(s, length)
+    return s, length

@@ -7,6 +7,7 @@ the objective, and slowly after that. It halves on each rise, and an interval wi
 from __future__ import annotations
 
 import math
+from enum import Enum
 from typing import Any
 
 import torch
@@ -17,13 +18,20 @@ from torchprox.core.parts import proxes
 from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
 from torchprox.core.update.proximal import apply_prox
-from torchprox.metrics.secant import smooth_loss
+from torchprox.core.vectors import Vector
+from torchprox.metrics.secant import smooth_change, smooth_loss
 
 FIRST_GROWTH = 4.0
 LATER_GROWTH = 1.25
 SHRINKAGE = 0.5
 BAD_RISE = 0.1
 """An interval is undone if it raises the objective by this share of its size plus the progress so far."""
+MOST_PROGRESS = 30.0
+"""The progress counts as at most this many times that size, or a very bad start would excuse any rise."""
+STRICT_RISE = 0.01
+"""The share of the size alone that takes the place of those, under a metric whose long steps can lose much at once."""
+SUSPECTED_RISE = 0.05
+"""There an interval also ends as soon as a minibatch suggests a rise by this share."""
 BLOW_UP = 100.0
 """An interval ends at once if a minibatch's loss is this many times the first objective."""
 MOST_UNDONE = 10
@@ -51,38 +59,58 @@ def cap(step: Step) -> float:
     return float(step.counters["step_cap"])
 
 
-def review(step: Step, longest: float, floor: float) -> bool:
-    """Set the cap from how the last interval went, and say whether that interval is worth keeping.
+class Verdict(Enum):
+    """How an interval went."""
+
+    FELL = "it lowered the objective, or the weights were edited within it"
+    ROSE = "it raised the objective a little, and is kept"
+    FAILED = "it raised the objective so much that it must be undone"
+    NOT_THE_STEP = "it raised the objective, but shorter steps have not helped"
+
+
+def review(step: Step, longest: float, floor: float, strict: bool = False) -> Verdict:
+    """Judge the last interval, and set the cap from that.
 
     Args:
         longest: The longest step that the interval used.
         floor: A small rise may be sampling noise, so it does not take the cap below this, unless so short a
-            step has already failed badly.
+            step has already failed.
+        strict: Whether `STRICT_RISE` holds in place of `BAD_RISE`.
     """
     counters = step.counters
-    last = counters["last_objective"]
     hook_change = _hook_change(step, floor)
     value = objective(step) + hook_change
-    rise = value - last
-    rounding = 8 * torch.finfo(step["x"][0].dtype).eps * abs(last)
-    if last == math.inf or rise <= rounding:
+    verdict = _verdict(step, value, strict)
+    if verdict is Verdict.FELL:
         counters["step_cap"] = counters["cap_growth"] * longest
-    elif counters["epochs_undone"] == MOST_UNDONE:
+    elif verdict is Verdict.NOT_THE_STEP:
         counters.update(step_cap=floor, failed_step=math.inf)
     else:
-        progress = max(counters["first_objective"] - last, 0.0)
-        is_tolerable = rise <= BAD_RISE * (progress + abs(last))
-        if not is_tolerable:
+        if verdict is Verdict.FAILED:
             counters["failed_step"] = min(counters["failed_step"], longest)
-        floor = min(floor, longest, SHRINKAGE**2 * counters["failed_step"])
-        counters.update(step_cap=max(SHRINKAGE * longest, floor), cap_growth=LATER_GROWTH)
-        if not is_tolerable:
-            counters["epochs_undone"] += 1
-            return False
-    counters["epochs_undone"] = 0
-    counters["hook_value"] += hook_change
-    _record(step, value)
-    return True
+        safe_floor = min(floor, longest, SHRINKAGE**2 * counters["failed_step"])
+        counters.update(step_cap=max(SHRINKAGE * longest, safe_floor), cap_growth=LATER_GROWTH)
+
+    if verdict is Verdict.FAILED:
+        counters["epochs_undone"] += 1
+    else:
+        counters["epochs_undone"] = 0
+        counters["hook_value"] += hook_change
+        _record(step, value)
+    return verdict
+
+
+def _verdict(step: Step, value: float, strict: bool) -> Verdict:
+    counters = step.counters
+    last = counters["last_objective"]
+    rounding = 8 * torch.finfo(step["x"][0].dtype).eps * abs(last)
+    if last == math.inf or value - last <= rounding:
+        return Verdict.FELL
+    if counters["epochs_undone"] == MOST_UNDONE:
+        return Verdict.NOT_THE_STEP
+    progress = min(max(counters["first_objective"] - last, 0.0), MOST_PROGRESS * abs(last))
+    tolerated = STRICT_RISE * abs(last) if strict else BAD_RISE * (progress + abs(last))
+    return Verdict.ROSE if value - last <= tolerated else Verdict.FAILED
 
 
 def undo(step: Step, snapshots: Snapshots, at_most: float = math.inf) -> None:
@@ -126,6 +154,25 @@ def watch(step: Step, snapshots: Snapshots) -> None:
             counters["last_objective"] = counters["first_objective"]
 
 
+def watch_closely(step: Step, snapshots: Snapshots) -> None:
+    """End the interval if a quadratic model with the minibatch's curvature shows a rise."""
+    x = step["x"]
+    snapshot = step["snapshot"]
+    distance = list(torch._foreach_sub(x, snapshot))
+    change = smooth_change(step, distance, list(torch._foreach_sub(step["grad"], step["reference_grad"])))
+    gradient = smooth_change(step, snapshot, step["snapshot_grad"])
+    rise = step.dot(gradient, distance) + step.dot(change, distance) / 2
+    if rise + _penalty(step, x) - _penalty(step, snapshot) > SUSPECTED_RISE * abs(
+        step.counters["last_objective"]
+    ):
+        snapshots.end_early(step)
+
+
+def _penalty(step: Step, x: Vector) -> float:
+    members = zip(proxes(step), x, step.params, strict=True)
+    return sum(regularizer(prox, part, param) or 0.0 for prox, part, param in members)
+
+
 def objective(step: Step) -> float:
     """The objective at the step's snapshot. Hooks that have no ``value`` count by their change so far."""
     loss = vectors.number(step.snapshot_loss)
@@ -134,10 +181,7 @@ def objective(step: Step) -> float:
             f"full_closure returned {step.snapshot_loss!r}, and the step size is chosen by watching its "
             "loss. Return the loss, or pass lr (and, to VMSVRG, step_bounds=(low, high))."
         )
-    total = smooth_loss(step, step["x"], loss)
-    for x, param, prox in zip(step["x"], step.params, proxes(step), strict=True):
-        total += regularizer(prox, x, param) or 0.0
-    return float(total + step.counters["hook_value"])
+    return smooth_loss(step, step["x"], loss) + _penalty(step, step["x"]) + float(step.counters["hook_value"])
 
 
 def _hook_change(step: Step, size: float) -> float:

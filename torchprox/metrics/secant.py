@@ -8,7 +8,7 @@ from torchprox.core.vectors import Vector
 
 
 def smooth_change(step: Step, s: Vector, raw: Vector) -> Vector:
-    """The change in its gradient along ``s``, from the closure's ``raw`` one. From zero, that is the gradient."""
+    """The change in its gradient along ``s``, from the closure's ``raw`` one. Or the gradient at ``s``."""
     if not any(group["maximize"] or group["weight_decay"] for group in step.groups):
         return list(raw)
     return [

@@ -40,16 +40,10 @@ class Iterate(NamedTuple):
 
 
 class Move(NamedTuple):
-    """An accepted step.
-
-    Attributes:
-        fall: How far it lowered the objective.
-        promised: The fall that the quadratic model promised for the full step.
-    """
+    """An accepted step: where it ends, and how far it lowered the objective."""
 
     end: Iterate
     fall: float
-    promised: float
 
 
 class Proposal(NamedTuple):
@@ -58,6 +52,7 @@ class Proposal(NamedTuple):
     Attributes:
         slope: The change in the objective if the smooth term were linear.
         curvature: ``sᵀBs`` in the metric that gave it.
+        shortfall: How much more an exact solve of the model might promise.
     """
 
     x: Tensor
@@ -65,6 +60,7 @@ class Proposal(NamedTuple):
     penalty_change: float
     slope: float
     curvature: float
+    shortfall: float
 
     @property
     def promised(self) -> float:
@@ -111,19 +107,21 @@ class Descent:
         blocks: The operators. Their ``lr`` is the first step that is tried.
         eps: The precision in which ``evaluate`` computes.
         inner_iterations: For the subproblem, where Newton's method does not apply.
+        negligible: A fall that is not worth more of those iterations.
     """
 
     evaluate: Callable[[Tensor], Iterate | None]
     blocks: Sequence[Block]
     eps: float
-    inner_iterations: int = 50
+    inner_iterations: int = 30
+    negligible: float = 0.0
 
     def lbfgs_step(self, start: Iterate, pairs: Pairs, first_curvature: float) -> Move | None:
         """A step in the metric of the pairs, which gain one. ``None`` if even a gradient step fails."""
         move = None
         curvature = first_curvature
         if pairs.s:
-            matrix = LBFGSMatrix(pairs.s, pairs.y)
+            matrix = LBFGSMatrix(pairs.s, pairs.y, rough=True)
             curvature = float(pairs.y[-1].square().sum() / pairs.s[-1].dot(pairs.y[-1]))
             move = self.step(start, matrix)
         if move is None:
@@ -134,10 +132,9 @@ class Descent:
             pairs.add(start, move.end)
         return move
 
-    def step(self, start: Iterate, matrix: LBFGSMatrix) -> Move | None:
+    def step(self, start: Iterate, matrix: LBFGSMatrix, proposal: Proposal | None = None) -> Move | None:
         """A step that meets the weak Wolfe conditions, or at least Armijo's. ``None`` if there is none."""
-        proposal = self.propose(start, matrix)
-        promised = proposal.promised
+        proposal = proposal or self.propose(start, matrix)
         length = 1.0
         too_short = 0.0
         too_long = math.inf
@@ -150,7 +147,7 @@ class Descent:
             fall = -math.inf if end is None else -self._loss_change(start, end) - proposal.penalty_change
             is_enough = fall >= -ARMIJO * proposal.slope and (best is None or fall > best.fall)
             if end is not None and is_enough:
-                best = Move(end, fall, promised)
+                best = Move(end, fall)
                 curvature = float(proposal.step.dot(end.gradient - start.gradient))
                 if curvature >= WOLFE * proposal.curvature:
                     break
@@ -173,7 +170,9 @@ class Descent:
     def propose(self, start: Iterate, matrix: LBFGSMatrix, length: float = 1.0) -> Proposal:
         """Minimise the model in the metric ``matrix / length``."""
         blocks = [replace(block, lr=block.lr * length) for block in self.blocks]
-        x = solve_roughly(matrix, start.x, start.gradient, blocks, self.inner_iterations)
+        x, shortfall = solve_roughly(
+            matrix, start.x, start.gradient, blocks, self.inner_iterations, self.negligible
+        )
         step = x - start.x
         parts = step.split([block.size for block in blocks])
         scaled = torch.cat(
@@ -184,7 +183,7 @@ class Descent:
         penalty_change = penalty(blocks, x) - penalty(blocks, start.x)
         if not math.isfinite(penalty_change):  # the model's optimality condition bounds it, if h is convex
             penalty_change = -linear - curvature
-        return Proposal(x, step, penalty_change, linear + penalty_change, curvature)
+        return Proposal(x, step, penalty_change, linear + penalty_change, curvature, shortfall)
 
     def _is_worth_trying(self, start: Iterate, proposal: Proposal) -> bool:
         """Whether the proposal promises a fall, by a step that rounding leaves something of."""

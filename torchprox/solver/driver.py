@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchprox.prox.base import Hook, Operator
+from torchprox.solver.admm import admm
 from torchprox.solver.blocks import Block, check_solvable
 from torchprox.solver.matrix import LBFGSMatrix, check_vector
 from torchprox.solver.newton import newton
@@ -22,7 +23,7 @@ SOLVERS = ("ssn", "fista", "ista")
 SINGLE_TOLERANCE = 1e-4
 """The residual that float32 arithmetic reaches with a margin."""
 ROUGH_TOLERANCE = 1e-3
-ROUGH_NEWTON_LIMIT = 300
+ROUGH_NEWTON_LIMIT = 100
 
 
 class Solution(NamedTuple):
@@ -125,21 +126,29 @@ def solve(
 
 @torch.no_grad()
 def solve_roughly(
-    matrix: LBFGSMatrix, x: Tensor, gradient: Tensor, blocks: Sequence[Block], max_iterations: int
-) -> Tensor:
+    matrix: LBFGSMatrix,
+    x: Tensor,
+    gradient: Tensor,
+    blocks: Sequence[Block],
+    max_iterations: int,
+    negligible: float,
+) -> tuple[Tensor, float]:
     """The point of `solve` in float64, for a caller that checks it by a line search.
 
-    Newton's method solves what it can. Anything else, nonconvex operators included, gets at most
-    ``max_iterations`` of FISTA.
+    Newton's method solves what it can. Other convex operators get at most ``max_iterations`` of ADMM, and
+    nonconvex ones as many of FISTA. It also returns the bound of `admm`, or 0.
     """
     problem = Subproblem(matrix, x, gradient, blocks, torch.float64)
     if problem.reference == 0 or matrix.least_eigenvalue == matrix.greatest_eigenvalue:
-        return problem.point(problem.start)
+        return problem.point(problem.start), 0.0
     if problem.piecewise:
         with suppress(ConvergenceError):
-            return problem.point(newton(problem, Stopping(problem, "ssn", 1e-8, ROUGH_NEWTON_LIMIT)))
+            return problem.point(newton(problem, Stopping(problem, "ssn", 1e-8, ROUGH_NEWTON_LIMIT))), 0.0
+    if all(getattr(block.prox, "convex", True) for block in blocks):
+        step, shortfall = admm(problem, matrix, max_iterations, negligible)
+        return problem.point(step), shortfall
     stopping = StoppingAtLimit(problem, "fista", ROUGH_TOLERANCE, max_iterations)
-    return problem.point(proximal_gradient(problem, stopping, accelerate=True))
+    return problem.point(proximal_gradient(problem, stopping, accelerate=True)), 0.0
 
 
 def _pose(

@@ -36,6 +36,7 @@ class LBFGSMatrix:
     Args:
         s: The steps, oldest first: an ``[m, d]`` tensor or a sequence of m flat tensors. They are copied.
         y: The matching changes in gradient. Every pair needs ``sᵀy > 0``.
+        rough: Build it sooner, and keep five digits of the least eigenvalue.
 
     Attributes:
         least_eigenvalue: The least eigenvalue of ``B``. Any below 1e-14 of the greatest is raised to that.
@@ -54,11 +55,11 @@ class LBFGSMatrix:
     """
 
     @torch.no_grad()
-    def __init__(self, s: Tensor | Sequence[Tensor], y: Tensor | Sequence[Tensor]) -> None:
+    def __init__(self, s: Tensor | Sequence[Tensor], y: Tensor | Sequence[Tensor], *, rough: bool = False) -> None:
         pairs = _stack(s, y)
         curvatures, self._scale = _curvatures(pairs)
         narrow = all(row.dtype != torch.float64 for row in (*s, *y))
-        factorisation, values, vectors = _decompose(pairs, curvatures, self._scale, narrow)
+        factorisation, values, vectors = _decompose(pairs, curvatures, self._scale, narrow, rough)
         spectrum = values.tolist() + [self._scale] * (len(values) < pairs.shape[1])
         self.least_eigenvalue: float = min(spectrum)
         self.greatest_eigenvalue: float = max(spectrum)
@@ -83,6 +84,13 @@ class LBFGSMatrix:
         with torch.autocast(basis.device.type, enabled=False):
             product = moved.addmv(basis.T, (self._shifts * basis.mv(moved)).to(basis.dtype), beta=self._scale)
         return product.to(v.dtype).to(v.device)
+
+    def inverse_norm(self, v: Tensor) -> float:
+        """Return ``vᵀB⁻¹v`` for a flat vector."""
+        v = v.to(self._basis.device).to(self._basis.dtype)
+        along = self._basis.mv(v)
+        across = torch.addmv(v, self._basis.T, along, alpha=-1)
+        return float((along.square() / (self._shifts + self._scale)).sum() + across.dot(across) / self._scale)
 
     def __repr__(self) -> str:
         spectrum = f"{self.least_eigenvalue:.3g} to {self.greatest_eigenvalue:.3g}"
@@ -160,15 +168,15 @@ def _curvatures(pairs: Tensor) -> tuple[list[float], float]:
 
 
 def _decompose(
-    pairs: Tensor, curvatures: list[float], scale: float, narrow: bool
+    pairs: Tensor, curvatures: list[float], scale: float, narrow: bool, rough: bool
 ) -> tuple[Factorisation, Tensor, Tensor]:
     """Return a basis for the pairs, and the eigenvalues and eigenvectors of ``B`` in it.
 
     The Gram matrix gives a basis several times sooner than reflections do. It is used if it leaves eight
     digits of the least eigenvalue, or five for pairs that came in a narrower dtype.
     """
-    allowance = 1e11 if narrow else 1e8
-    if pairs.numel() >= LARGE and (quick := by_gram(pairs, allowance)):
+    allowance = 1e11 if narrow or rough else 1e8
+    if (rough or pairs.numel() >= LARGE) and (quick := by_gram(pairs, allowance)):
         factorisation, magnification = quick
         values, vectors = _spectrum(factorisation.coordinates, curvatures, scale)
         if magnification * values[0] <= allowance * values[-1]:

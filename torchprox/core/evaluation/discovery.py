@@ -122,7 +122,7 @@ class _Discovery:
 
 
 def _checksum(module: nn.Module) -> Tensor:
-    """A sum that changes if the module writes to its weights. Sharded ones, and ones with no values, count 0."""
+    """A sum that changes if the module writes to its weights. Sharded and meta tensors do not count."""
     total = torch.zeros((), device="cpu")
     for param in module.parameters():
         if type(param) in shards.PLAIN and not param.is_meta and param.layout is torch.strided:

@@ -43,10 +43,14 @@ def from_loader(method: str, full_closure: Any, names: tuple[str, ...]) -> dict[
     return {name: _setting(name, batches, rows) for name in names}
 
 
+def is_sampled(step: Step) -> bool:
+    """Whether ``full_closure`` is known to take a sample of the data."""
+    return getattr(step.inputs["full_closure"], "max_samples", None) is not None
+
+
 def is_single_batch(step: Step) -> bool:
     """Whether a snapshot is due in every step because all the data, and no mere sample, are one batch."""
-    is_sampled = getattr(step.inputs["full_closure"], "max_samples", None) is not None
-    return not is_sampled and any(step.settings[name] == 1 for name in step.mode.from_loader)
+    return not is_sampled(step) and any(step.settings[name] == 1 for name in step.mode.from_loader)
 
 
 class AgreedSizes(Part):
