@@ -26,6 +26,7 @@ SCRIPTS = {
     ),
     "resnet_ddp.py": (["--epochs=1", "--batch-size=16"], r"epoch 1: loss \d.*density \d\d\.\d\d%"),
     "snapshot_methods.py": ([], r"(\w+ +stationarity \de-(0[4-9]|1\d), 5 nonzeros\n){5}"),
+    "sparse_head.py": (["--untrained", "--rows=100", "--count=3"], r"best of 3 points: .* nonzeros"),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
     "with_accelerate.py": ([], SPARSE),
     "with_lightning.py": ([], SPARSE),

@@ -11,6 +11,7 @@ from benchmarks import launches
 from tests import models
 from tests.compare import assert_identical, assert_near, through_a_file
 from tests.device import stand_in
+from tests.fitting.problems import Linear
 from tests.prox.cases import OPERATORS
 from tests.table import BY_NAME, DEVICE, Loop
 from torchprox import prox
@@ -41,6 +42,12 @@ def test_every_operator_gives_the_cpus_result(op, cls):
 def test_every_method_gives_the_cpus_result(method, dtype):
     found, expected = (Loop(method, dtype=dtype, device=d, max_grad_norm=0.3).run(5) for d in (DEVICE, "cpu"))
     assert_near(on_cpu(found.weights()), expected.weights(), 1e-7 if dtype is torch.float64 else 0.02)
+
+
+def test_fit_moves_its_batches_to_the_models_device():
+    problem = Linear(device=DEVICE)
+    assert problem.fit().converged
+    assert problem.gap() < 1e-4
 
 
 LIMITS = {

@@ -22,6 +22,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torchprox
 from tests.compare import assert_near
+from tests.fitting.problems import Linear, money_and_two_dates, standard
 from tests.table import BATCH, BY_NAME, METHODS, ROWS, Loop, SizedClosure, mlp
 from torchprox.core.distributed.shards import local, whole
 from torchprox.prox import L1, GroupLasso, L2Ball
@@ -247,6 +248,20 @@ def sizes_from_uneven_shards():
     assert sizes[0][:2] == (3, 16)
 
 
+def fit_on_uneven_shards(wrapped, method):
+    problem = Linear(standard if method else money_and_two_dates, "squares" if method else "logistic")
+    problem.model.weight.data += dist.get_rank()
+    own = slice(170) if dist.get_rank() else slice(170, None)
+    model = DistributedDataParallel(problem.model) if wrapped else problem.model
+    data = problem.x[own], problem.y[own]
+    result = torchprox.fit(model, data, lambda b: problem.loss(model(b[0])[:, 0], b[1]), problem.prox, method=method)
+    found = [None, None]
+    dist.all_gather_object(found, (result, problem.model.weight.tolist()))
+    assert found[0] == found[1]
+    assert result.converged
+    assert problem.gap() < 5e-4
+
+
 def partial_gradients():
     mesh = init_device_mesh("cpu", (2,))
     weight = torch.nn.Parameter(DTensor.from_local(torch.zeros(2), mesh, [Replicate()]))
@@ -282,6 +297,9 @@ def scenarios(out):
         partial_gradients,
     ]
     found = {scenario.__name__: scenario for scenario in single}
+    found["fit"] = lambda: fit_on_uneven_shards(False, None)
+    found["fit under ddp"] = lambda: fit_on_uneven_shards(True, None)
+    found["fit by a method"] = lambda: fit_on_uneven_shards(True, torchprox.GIProxSVRG)
     found["masks of separate models"] = lambda: masks_of_separate_models(out)
     for wrapper, structure in [("ddp", "weights"), ("fsdp", "weights"), ("fsdp", "2:4"), ("fsdp", "units")]:
         found[f"sparsify {structure} {wrapper}"] = lambda w=wrapper, s=structure: sparsify_as_one_process(

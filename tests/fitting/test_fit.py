@@ -1,0 +1,226 @@
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from sklearn.linear_model import Ridge, lasso_path
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import torchprox
+from tests.compare import assert_identical, assert_near
+from tests.fitting.problems import PENALTIES, Linear, cancer, diabetes, money_and_two_dates, powers, standard
+from torchprox import prox
+from torchprox.fitting import curvature, minimiser, stochastic
+
+pytestmark = pytest.mark.filterwarnings("error:fit did not converge")
+
+
+def assert_solved(problem, result):
+    assert result.converged
+    assert abs(problem.gap()) < 1e-4
+    assert result.objective == pytest.approx(problem.objective(), rel=1e-4)
+
+
+@pytest.mark.parametrize("penalty", PENALTIES)
+def test_each_kind_of_penalty_on_a_table_in_its_own_units(penalty):
+    problem = Linear(diabetes, "squares", penalty)
+    assert_solved(problem, problem.fit())
+
+
+@pytest.mark.parametrize("as_rows", [True, False], ids=["rows", "no data"])
+@pytest.mark.parametrize(
+    ("table", "loss"), [(cancer, "logistic"), (diabetes, "huber"), (money_and_two_dates, "logistic")]
+)
+def test_badly_scaled_and_nearly_dependent_columns(table, loss, as_rows):
+    problem = Linear(table, loss)
+    assert_solved(problem, problem.fit() if as_rows else problem.fit(data=None))
+
+
+def test_a_flat_valley_is_followed_to_its_end():
+    problem = Linear(powers)
+    assert_solved(problem, problem.fit())
+
+
+def test_a_dependence_is_found_among_more_weights_than_the_dense_metric_holds(monkeypatch):
+    def table():
+        x, hidden = torch.randn(500, 40), torch.randn(500)
+        y = x.sum(1) + hidden + torch.randn(500) / 4
+        return torch.column_stack([x, x[:, 7] + x[:, 21] + 1e-3 * hidden]), y
+
+    monkeypatch.setattr(curvature, "DENSE_SIZE", 8)
+    problem = Linear(table, penalty="none")
+    assert_solved(problem, problem.fit())
+
+
+@pytest.mark.filterwarnings("ignore:fit did not converge")
+def test_a_loss_with_kinks_makes_no_false_claim():
+    problem = Linear(standard, "absolute")
+    result = problem.fit(max_passes=150)
+    assert problem.gap() < (1e-3 if result.converged else 1e-2)
+
+
+@pytest.mark.parametrize("factor", [2.0**-20, 2.0**20])
+def test_the_scale_of_the_objective_does_not_matter(factor):
+    problem = Linear(money_and_two_dates, "logistic")
+    assert problem.fit(loss_fn=lambda batch: factor * problem.loss_fn(batch), prox=prox.L1(factor * 1e-3)).converged
+    assert problem.gap() < 1e-4
+
+
+@pytest.mark.parametrize("as_loader", [False, True])
+def test_many_rows_are_solved_on_samples_in_few_passes(as_loader, monkeypatch):
+    monkeypatch.setattr(minimiser, "MANY_ROWS", 4000)
+    monkeypatch.setattr(minimiser, "SAMPLE_SIZES", (200, 400))
+    monkeypatch.setattr(curvature, "SAMPLED_ROWS", 400)
+    problem = Linear(lambda: standard(4000))
+    order = problem.y.argsort()  # so that no stretch of rows is a fair sample
+    data = problem.x[order], problem.y[order]
+    result = problem.fit(data=DataLoader(TensorDataset(*data), 50) if as_loader else data)
+    assert_solved(problem, result)
+    assert result.passes < 16
+
+
+FORMS = {
+    "shuffled loader": lambda x, y: DataLoader(TensorDataset(x, y), 100, shuffle=True),
+    "list of batches": lambda x, y: list(zip(x.split(100), y.split(100), strict=True)),
+    "list of columns": lambda x, y: [x, y],
+    "dataset": TensorDataset,
+    "dict": lambda x, y: {0: x, 1: y},
+    "sparse": lambda x, y: (x.to_sparse(), y),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_of_data(form):
+    problem = Linear()
+    result = problem.fit(data=FORMS[form](problem.x, problem.y), loss_fn=lambda b: problem.loss_fn((b[0], b[1])))
+    assert_solved(problem, result)
+
+
+def test_groups_with_weight_decay_give_ridge_regression():
+    problem = Linear(diabetes)
+    weight, bias = problem.model.parameters()
+    groups = [{"params": weight, "weight_decay": 3.0}, {"params": [bias]}]
+    assert torchprox.fit(groups, (problem.x, problem.y), problem.loss_fn, tol=1e-7).converged
+    expected = Ridge(3.0 * len(problem.x)).fit(problem.x.double(), problem.y.double()).coef_
+    assert_near(weight.detach().double()[0], torch.tensor(expected), 2e-3)
+
+
+def test_complex_weights_and_an_exact_fit():
+    torch.manual_seed(0)
+    x, truth = torch.randn(64, 3, dtype=torch.complex64), torch.tensor([1 + 2j, 0, -1j])
+    w = torch.zeros_like(truth, requires_grad=True)
+    assert torchprox.fit(w, (x, x @ truth), lambda b: (b[0] @ w - b[1]).abs().square().mean()).converged
+    assert_near(w.detach(), truth, 1e-4)
+
+
+@pytest.mark.parametrize("op", [prox.TopK(2), prox.MCP(0.2), prox.SCAD(0.2), prox.L0(0.02)], ids=repr)
+def test_a_nonconvex_operator_finds_least_squares_on_the_true_support(op):
+    problem = Linear()
+    assert problem.fit(prox=op, tol=1e-6).converged
+    design = torch.column_stack([problem.x[:, :2], torch.ones(256)])
+    expected = F.pad(torch.linalg.lstsq(design, problem.y[:, None]).solution[:2, 0], (0, 4))
+    assert_near(problem.model.weight.detach()[0], expected, 2e-3)
+
+
+@pytest.mark.parametrize("method", stochastic.METHODS, ids=lambda cls: cls.__name__)
+def test_each_snapshot_method(method):
+    problem = Linear()
+    result = problem.fit(method=method)
+    assert result.converged
+    assert problem.gap() < 5e-4
+
+
+def test_a_method_that_crawls_does_not_claim_convergence():
+    with pytest.warns(UserWarning, match="max_passes=100"):
+        assert not Linear(money_and_two_dates, "logistic").fit(method=torchprox.GIProxSVRG, max_passes=100).converged
+
+
+@pytest.mark.parametrize("cause", ["passes", "interrupt"])
+def test_an_early_end_leaves_the_best_point_and_the_gradients(cause):
+    problem, calls = Linear(cancer, "logistic"), []
+    problem.model.bias.grad = grad = torch.ones(1)
+
+    def loss_fn(batch):
+        if len(batch[1]) == len(problem.y):
+            calls.append(problem.objective())
+            if len(calls) == 12:
+                raise KeyboardInterrupt
+        return problem.loss_fn(batch)
+
+    if cause == "interrupt":
+        with pytest.raises(KeyboardInterrupt):
+            problem.fit(loss_fn=loss_fn)
+        calls.pop()
+    else:
+        with pytest.warns(UserWarning, match="max_passes=8"):
+            result = problem.fit(loss_fn=loss_fn, max_passes=8)
+        assert (result.converged, round(result.passes) <= 9) == (False, True)
+    assert problem.objective() == min(calls) < calls[0]
+    assert problem.model.bias.grad is grad
+
+
+@pytest.mark.parametrize("layer", [nn.Dropout(), nn.BatchNorm1d(6)], ids=lambda layer: type(layer).__name__)
+def test_training_mode_is_refused_with_nothing_changed_and_eval_mode_is_fitted(layer):
+    problem = Linear()
+    problem.model = nn.Sequential(copy.deepcopy(layer).requires_grad_(False), problem.model)
+    before = copy.deepcopy([problem.model.state_dict(), torch.get_rng_state()])
+    with pytest.raises(ValueError, match=r"model\.eval\(\)"):
+        problem.fit()
+    assert_identical([problem.model.state_dict(), torch.get_rng_state()], before)
+    problem.model.eval()
+    assert problem.fit().converged
+
+
+def mistakes(problem):
+    x, y = problem.x, problem.y
+    return {
+        "NaN or infinite at the start": dict(data=(x, y / 0)),
+        "same number of rows": dict(data=(x, y[1:])),
+        "as_tensor": dict(data=(x.numpy(), y.numpy())),
+        "iterated again": dict(data=iter([(x, y)])),
+        "no rows": dict(data=[]),
+        "two passes": dict(data=DataLoader(TensorDataset(x, y), 100, shuffle=True, drop_last=True)),
+        "not a mean over rows": dict(loss_fn=lambda b: len(b[1]) * problem.loss_fn(b), batch_size=100),
+        "with a graph": dict(loss_fn=lambda b: problem.loss_fn(b).item()),
+        "penalty's value": dict(prox=lambda x, step: x),
+        "method must": dict(method=torchprox.PStorm),
+        "tol must": dict(tol=0),
+    }
+
+
+@pytest.mark.parametrize("message", mistakes(Linear()))
+def test_mistakes_are_named_and_the_weights_stay(message):
+    problem = Linear()
+    before = copy.deepcopy(problem.model.state_dict())
+    with pytest.raises((TypeError, ValueError, RuntimeError, FloatingPointError), match=message):
+        problem.fit(**mistakes(problem)[message])
+    assert_identical(problem.model.state_dict(), before)
+
+
+def test_a_prox_that_would_act_on_nothing_is_refused():
+    with pytest.raises(ValueError, match="act on nothing"):
+        torchprox.fit(nn.ParameterList([torch.ones(3)]), None, sum, prox.L1(1.0))
+
+
+def test_a_lasso_path_agrees_with_scikit_learn():
+    problem, found = Linear(diabetes), []
+    settings = dict(count=5, smallest=0.003, tol=1e-7)
+    for point in torchprox.fit_path(problem.model, (problem.x, problem.y), problem.loss_fn, prox.L1(1), **settings):
+        found.append((point.scale, problem.model.weight.detach().double()[0].clone()))
+    x, y = (column.double() - column.double().mean(0) for column in (problem.x, problem.y))
+    scales, weights, _ = lasso_path(x.numpy(), y.numpy(), alphas=5, eps=0.003, tol=1e-12, max_iter=10**5)
+    assert [scale for scale, _ in found] == pytest.approx(scales.tolist(), rel=1e-3)
+    assert_near(torch.stack([each for _, each in found]), torch.tensor(weights).T, 0.02)
+    assert not found[0][1].any()
+
+
+def test_a_path_with_no_first_point_asks_for_scales_and_takes_them():
+    problem = Linear()
+    network = nn.Sequential(nn.Linear(6, 3), nn.Tanh(), nn.Linear(3, 1))
+    for model, op in [(network, prox.L1(1)), (problem.model, prox.Box(1, 2))]:
+        problem.model = model
+        with pytest.raises(ValueError, match="scales="):
+            next(torchprox.fit_path(model, (problem.x, problem.y), problem.loss_fn, op))
+    path = torchprox.fit_path(model, (problem.x, problem.y), problem.loss_fn, prox.L1(1), scales=[9, 0.3])
+    assert [(point.scale, int(model.weight.count_nonzero())) for point in path] == [(9, 0), (0.3, 2)]
