@@ -10,6 +10,7 @@ nav:
   - Tutorial: tutorial.md
   - Guide:
       - choosing.md
+      - fitting.md
       - sparsity.md
       - export.md
       - closures.md

@@ -20,15 +20,9 @@ from torchvision.datasets import MNIST
 
 import torchprox
 from benchmarks.fista import fista
-from benchmarks.timing import print_table
+from benchmarks.timing import cpu_seconds, print_table
 
 GAP = 1e-5
-
-
-def cpu_seconds(call: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.process_time()
-    result = call()
-    return time.process_time() - start, result
 
 
 class Head:
@@ -55,7 +49,11 @@ class Head:
     def fit(self, **settings: Any) -> tuple[torchprox.FitResult, nn.Linear]:
         head = nn.Linear(self.x.shape[1], 10)
         result = torchprox.fit(
-            head, (self.x, self.y), lambda batch: F.cross_entropy(head(batch[0]), batch[1]), self.prox, **settings
+            head,
+            (self.x, self.y),
+            lambda batch: F.cross_entropy(head(batch[0]), batch[1]),
+            self.prox,
+            **settings,
         )
         return result, head
 
@@ -65,7 +63,9 @@ class Head:
         def loss(both: Tensor) -> Tensor:
             weight, bias = both[:, 1:].contiguous(), both[:, 0].contiguous()
             batches = zip(self.x.split(2048), self.y.split(2048), strict=True)  # quicker than one product
-            return sum(F.cross_entropy(F.linear(x, weight, bias), y, reduction="sum") for x, y in batches) / len(self.y)
+            return sum(
+                F.cross_entropy(F.linear(x, weight, bias), y, reduction="sum") for x, y in batches
+            ) / len(self.y)
 
         def prox(both: Tensor, step: float) -> Tensor:
             return torch.cat([both[:, :1], self.prox(both[:, 1:], step)], 1)
@@ -87,7 +87,6 @@ def race(data: Path) -> None:
         gap = problem.objective(*head.parameters()) / least - 1
         theirs, passes = problem.fista_seconds(least * (1 + GAP))
         rows.append([size, ours, result.passes, f"{gap:.0e}", theirs, passes, theirs / ours])
-        print(rows[-1], flush=True)  # XX
     header = ["rows", "fit, s", "passes", "its gap", "FISTA, s", "passes", "times as fast"]
     print_table(f"The race to a gap of {GAP}", header, rows)
 
@@ -98,14 +97,18 @@ def growth(data: Path) -> None:
         problem = Head(data, size, features)
         seconds, (result, _) = cpu_seconds(problem.fit)
         rows.append([size, features, seconds, result.passes, _peak_bytes(problem.fit) / 2**20])
-    print_table("Growth with the data", ["rows", "features", "seconds", "passes", "peak beside the data, MiB"], rows)
+    print_table(
+        "Growth with the data", ["rows", "features", "seconds", "passes", "peak beside the data, MiB"], rows
+    )
 
 
 def _peak_bytes(call: Callable[[], Any]) -> int:
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         call()
     events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return int(np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max())
+    return int(
+        np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max()
+    )
 
 
 def path(data: Path) -> None:
@@ -136,7 +139,9 @@ def path(data: Path) -> None:
         return theirs(estimator, rows, lambda scale: {"C": 1 / (scale * len(y))})
 
     def skglm() -> list[Any]:
-        return theirs(SparseLogisticRegression(warm_start=True), sparse.tocsc(), lambda scale: {"alpha": scale})
+        return theirs(
+            SparseLogisticRegression(warm_start=True), sparse.tocsc(), lambda scale: {"alpha": scale}
+        )
 
     found = {"fit_path": cpu_seconds(ours)}
     skglm()  # which compiles it
@@ -145,14 +150,18 @@ def path(data: Path) -> None:
     found["skglm, once compiled"] = cpu_seconds(skglm)
 
     def objective(weight: Any, bias: float, scale: float) -> float:
-        return np.logaddexp(0, -labels * (sparse @ weight.ravel() + bias)).mean() + scale * np.abs(weight).sum()
+        return (
+            np.logaddexp(0, -labels * (sparse @ weight.ravel() + bias)).mean() + scale * np.abs(weight).sum()
+        )
 
     values = {
         name: np.array([objective(*point, scale) for point, scale in zip(points, scales, strict=True)])
         for name, (_, points) in found.items()
     }
     least = np.min(list(values.values()), axis=0)
-    rows = [[name, seconds, f"{(values[name] / least - 1).max():.0e}"] for name, (seconds, _) in found.items()]
+    rows = [
+        [name, seconds, f"{(values[name] / least - 1).max():.0e}"] for name, (seconds, _) in found.items()
+    ]
     print_table("A path of 20 points on a9a", ["", "seconds", "worst gap"], rows)
 
 
@@ -160,7 +169,9 @@ def _valley(v: Tensor) -> Tensor:
     return (100 * (v[1:] - v[:-1] ** 2) ** 2 + (1 - v[:-1]) ** 2).sum()
 
 
-def _losses(build: Callable[[list[Tensor]], Any], params: list[Tensor], loss: Callable[[], Tensor], calls: int) -> list[float]:
+def _losses(
+    build: Callable[[list[Tensor]], Any], params: list[Tensor], loss: Callable[[], Tensor], calls: int
+) -> list[float]:
     optimizer, losses = build(params), []
 
     def closure() -> Tensor:
@@ -216,7 +227,9 @@ def exact(_: Path) -> None:
         scipys: list[float] = []
         goal = minimize(with_gradient, -np.ones(size), jac=True, bounds=[(-2, 0.8)] * size).fun * (1 + 1e-6)
         boxed = on_valley(partial(ours, prox=torchprox.prox.Box(-2, 0.8)), size)
-        rows.append(["The same in a box, to a gap of 1e-6", first_below(boxed, goal), "", first_below(scipys, goal)])
+        rows.append(
+            ["The same in a box, to a gap of 1e-6", first_below(boxed, goal), "", first_below(scipys, goal)]
+        )
     losses = [f"{_poisson_equation(build):.0e}" for build in (ours, torchs)]
     rows.append(["A physics-informed network: loss after 1,000 evaluations", *losses, ""])
     print_table("Exact gradients", ["", "ProxLBFGS", "torch.optim.LBFGS", "L-BFGS-B"], rows)

@@ -21,7 +21,11 @@ def on_cpu(tensors):
     return [tensor.detach().cpu() for tensor in tensors]
 
 
-@pytest.mark.parametrize("op", [*OPERATORS, prox.GroupLasso(0.3, groups=torch.arange(4) // 2)], ids=repr)
+ITERATED = [prox.TotalVariation(0.3, dims=(0, 1)), prox.GroupLasso(0.3) + prox.Box(-0.2, 0.5)]
+BY_NUMBER = prox.GroupLasso(0.3, groups=torch.arange(4) // 2)
+
+
+@pytest.mark.parametrize("op", [*OPERATORS, *ITERATED, BY_NUMBER], ids=repr)
 @pytest.mark.parametrize("cls", [torchprox.ProxSGD, torchprox.ProxAdamW], ids=lambda cls: cls.__name__)
 def test_every_operator_gives_the_cpus_result(op, cls):
     def step(device):
@@ -32,8 +36,6 @@ def test_every_operator_gives_the_cpus_result(op, cls):
         cls(params, 0.3, prox=op).step()
         return on_cpu(params)
 
-    if cls is torchprox.ProxAdamW and not op.tensor_step:
-        pytest.skip("refused")
     shapes = [(4, 4), (2, 8, 3, 4), (8, 4)]
     assert_near(step(DEVICE), step("cpu"), 1e-10)
 

@@ -53,17 +53,19 @@ def test_a_dependence_is_found_among_more_weights_than_the_dense_metric_holds(mo
     assert_solved(problem, problem.fit())
 
 
-@pytest.mark.filterwarnings("ignore:fit did not converge")
 def test_a_loss_with_kinks_makes_no_false_claim():
     problem = Linear(standard, "absolute")
-    result = problem.fit(max_passes=150)
-    assert problem.gap() < (1e-3 if result.converged else 1e-2)
+    with pytest.warns(UserWarning, match="did not converge"):
+        assert not problem.fit(max_passes=150).converged
+    assert problem.gap() < 1e-2
 
 
 @pytest.mark.parametrize("factor", [2.0**-20, 2.0**20])
 def test_the_scale_of_the_objective_does_not_matter(factor):
     problem = Linear(money_and_two_dates, "logistic")
-    assert problem.fit(loss_fn=lambda batch: factor * problem.loss_fn(batch), prox=prox.L1(factor * 1e-3)).converged
+    assert problem.fit(
+        loss_fn=lambda batch: factor * problem.loss_fn(batch), prox=prox.L1(factor * 1e-3)
+    ).converged
     assert problem.gap() < 1e-4
 
 
@@ -93,7 +95,9 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_of_data(form):
     problem = Linear()
-    result = problem.fit(data=FORMS[form](problem.x, problem.y), loss_fn=lambda b: problem.loss_fn((b[0], b[1])))
+    result = problem.fit(
+        data=FORMS[form](problem.x, problem.y), loss_fn=lambda b: problem.loss_fn((b[0], b[1]))
+    )
     assert_solved(problem, result)
 
 
@@ -133,7 +137,11 @@ def test_each_snapshot_method(method):
 
 def test_a_method_that_crawls_does_not_claim_convergence():
     with pytest.warns(UserWarning, match="max_passes=100"):
-        assert not Linear(money_and_two_dates, "logistic").fit(method=torchprox.GIProxSVRG, max_passes=100).converged
+        assert (
+            not Linear(money_and_two_dates, "logistic")
+            .fit(method=torchprox.GIProxSVRG, max_passes=100)
+            .converged
+        )
 
 
 @pytest.mark.parametrize("cause", ["passes", "interrupt"])
@@ -206,7 +214,9 @@ def test_a_prox_that_would_act_on_nothing_is_refused():
 def test_a_lasso_path_agrees_with_scikit_learn():
     problem, found = Linear(diabetes), []
     settings = dict(count=5, smallest=0.003, tol=1e-7)
-    for point in torchprox.fit_path(problem.model, (problem.x, problem.y), problem.loss_fn, prox.L1(1), **settings):
+    for point in torchprox.fit_path(
+        problem.model, (problem.x, problem.y), problem.loss_fn, prox.L1(1), **settings
+    ):
         found.append((point.scale, problem.model.weight.detach().double()[0].clone()))
     x, y = (column.double() - column.double().mean(0) for column in (problem.x, problem.y))
     scales, weights, _ = lasso_path(x.numpy(), y.numpy(), alphas=5, eps=0.003, tol=1e-12, max_iter=10**5)

@@ -10,7 +10,7 @@ import torch
 import torchprox
 from tests.optim import literal
 from tests.optim.problem import BATCHES, STEPS, Ours, assert_same_path
-from torchprox.prox import L1, Nuclear, Simplex
+from torchprox.prox import L1, Simplex
 
 
 @pytest.fixture
@@ -176,8 +176,6 @@ def test_combinations_that_cannot_work_are_refused(ours):
         torchprox.PStorm(ours.parts, mirror="entropy", prox=L1(0.1))
     with pytest.raises(ValueError, match="non-negative"):
         ours.run(torchprox.PStorm(ours.parts, mirror="entropy"))
-    with pytest.raises(ValueError, match="one step size"):
-        torchprox.ProxAdamW(ours.parts[:1], prox=Nuclear(0.1))
     with pytest.raises(TypeError, match="full_closure"):
         torchprox.ProxLSVRG(ours.parts, 0.1, full_closure=None, refresh_prob=0.5)
     optimizer = torchprox.ProxLSVRG(ours.parts, 0.1, full_closure=ours.full_closure, refresh_prob=0.5)

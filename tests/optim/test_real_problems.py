@@ -15,7 +15,10 @@ from torchprox import prox
 
 
 def run(cls, problem, epochs, **settings):
-    groups, batches = torchprox.param_groups(problem.model, problem.prox), batches_of(problem.x, problem.y, 64)
+    groups, batches = (
+        torchprox.param_groups(problem.model, problem.prox),
+        batches_of(problem.x, problem.y, 64),
+    )
     return train(cls, groups, problem.loss_fn, batches, epochs, **settings)
 
 
@@ -122,5 +125,12 @@ class ActNorm(nn.Module):
 @pytest.mark.parametrize("named", [False, True])
 def test_a_layer_sets_itself_from_its_first_batch_once(cls, named):
     model, batches = nn.Sequential(ActNorm(), nn.BatchNorm1d(6)), batches_of(*standard(64))
-    train(cls, model.parameters(), lambda b: F.mse_loss(model(b[0])[:, 0], b[1]), batches, 1, model=model if named else None)
+    train(
+        cls,
+        model.parameters(),
+        lambda b: F.mse_loss(model(b[0])[:, 0], b[1]),
+        batches,
+        1,
+        model=model if named else None,
+    )
     assert (model[0].initialisations, model[1].num_batches_tracked) == (1, 2)

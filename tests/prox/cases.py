@@ -28,11 +28,25 @@ OPERATORS = [
     prox.TopK(3),
     prox.TopK(2, dim=0),
     prox.NM(2, 4),
+    prox.TotalVariation(0.4),
+    prox.Sphere(0.7),
+    prox.Sphere(2.1, dim=-1),
+    prox.Orthogonal(),
+    prox.Rank(2),
+    prox.L1(0.4) + prox.Box(-0.3, 0.7),
+    prox.L1(0.2) + prox.L2Ball(0.7),
+    prox.TotalVariation(0.3, dims=0) + prox.L1(0.2),
+    prox.TopK(3) + prox.NonNegative(),
 ]
 
 
 def each(condition=lambda op: True):
     return pytest.mark.parametrize("op", [op for op in OPERATORS if condition(op)], ids=repr)
+
+
+def has(op, kinds):
+    """Whether the operator, or a term of it, is of one of these kinds."""
+    return any(isinstance(term, kinds) for term in getattr(op, "terms", [op]))
 
 
 def draw(shape, seed=0, dtype=torch.float64):

@@ -7,12 +7,12 @@ import torch
 from torch._subclasses import FakeTensorMode
 from torch.testing import assert_close
 
-from tests.prox.cases import OPERATORS, draw, each, objective, spread, steps_for
+from tests.prox.cases import OPERATORS, draw, each, has, objective, spread, steps_for
 from torchprox import prox
 
 CONV = (3, 4, 2, 2)
 DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
-ORDERED = prox.Box | prox.NonNegative | prox.NonNegativeBall | prox.Simplex
+ORDERED = prox.Box | prox.NonNegative | prox.NonNegativeBall | prox.Simplex | prox.TotalVariation
 
 
 def test_the_table_covers_every_operator():
@@ -61,8 +61,8 @@ def test_step_zero_is_the_identity_or_the_euclidean_projection(op, dtype):
     x = draw(CONV, dtype=dtype)
     x[0] = 0
     for step in [0.0, torch.tensor(0.0)] + [torch.zeros(CONV)] * op.tensor_step:
-        if op.constraint:
-            assert_close(op(x, step), op(x, 1.0))
+        if op.constraint_part() is not None:
+            assert_close(op(x, step), op.constraint_part()(x, 1.0))
         else:
             assert torch.equal(op(x, step), x)
 
@@ -82,13 +82,17 @@ def test_small_shapes(op, shape):
         with pytest.raises(ValueError, match="divisible by m=4"):
             op(x, 0.5)
         return
+    if has(op, prox.TotalVariation) and not shape:
+        with pytest.raises(ValueError, match="must be different dimensions"):
+            op(x, 0.5)
+        return
     for step in steps_for(op, shape):
         z = op(x, step)
         assert z.shape == shape and z.isfinite().all()
         assert op.value(z).shape == () and op.value(z).isfinite()
 
 
-@each()
+@each(lambda op: not has(op, prox.TotalVariation))
 def test_runs_without_reading_values(op):
     def run(device):
         x = torch.empty(CONV, device=device)
@@ -105,7 +109,7 @@ def test_runs_without_reading_values(op):
 @each()
 def test_complex_is_handled_or_refused(op):
     x = draw(CONV)
-    if isinstance(op, ORDERED):
+    if has(op, ORDERED):
         with pytest.raises(ValueError, match="needs a real tensor"):
             op.check(x.cfloat())
         return
@@ -140,10 +144,11 @@ def test_convex_maps_are_firmly_nonexpansive_in_their_metric(op):
 def test_projected_points_are_feasible_and_stay_put(op, dtype):
     for seed, scale in enumerate([1e-3, 1.0, 1e3]):
         x = (scale * draw((8, 500), seed)).to(dtype)
-        for step in (1.0, spread(x.shape, 10, seed)):
+        rounding = torch.finfo(dtype).eps * (8 + 16 * float(x.abs().max()) * isinstance(op, prox.Rank))
+        for step in [1.0] + [spread(x.shape, 10, seed)] * op.tensor_step:
             z = op(x, step)
             assert op.value(z) == 0
-            assert_close(op(z, 1.0), z, atol=8 * torch.finfo(dtype).eps, rtol=0)
+            assert_close(op(z, 1.0), z, atol=rounding, rtol=0)
     assert op.value(x) == math.inf
 
 
@@ -154,7 +159,7 @@ def test_a_point_just_outside_is_infeasible(op):
     assert op.value(z + 1e-4 * (x - z)) == math.inf
 
 
-@each(lambda op: not op.constraint)
+@each(lambda op: op.constraint_part() is None)
 def test_penalties_are_differentiable(op):
     assert torch.autograd.gradcheck(op.value, draw((3, 4)).requires_grad_())
     zeros = torch.zeros(3, 4, requires_grad=True)

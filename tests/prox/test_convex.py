@@ -23,7 +23,15 @@ def model(op, z, shape):
     def group_norms():
         return sum(cp.norm2(part) * (part.size**0.5 if op.scale_by_size else 1) for part in parts)
 
+    def jumps(dim):
+        return z[np.delete(index, 0, dim).ravel()] - z[np.delete(index, -1, dim).ravel()]
+
     match op:
+        case prox.Sum():
+            penalties, constraints = zip(*(model(term, z, shape) for term in op.terms), strict=True)
+            return sum(penalties), [each for some in constraints for each in some]
+        case prox.TotalVariation():
+            return op.weight * sum(cp.norm1(jumps(dim)) for dim in op.dims), []
         case prox.L1():
             return flat(op.weight) @ cp.abs(z), []
         case prox.ElasticNet():

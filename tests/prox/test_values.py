@@ -23,8 +23,8 @@ def test_every_argument_refuses_nonsense_by_name(op):
     for field in dataclasses.fields(op):
         bad = [math.nan, "0.1", 1j, [0.1], torch.tensor([1.0, math.nan]), torch.tensor(True)]
         bad += [1] if field.name == "scale_by_size" else [True]
-        bad += [] if field.name in ("dim", "lower", "upper") else [-1, math.inf, None, -torch.ones(2)]
-        bad += [1.5] if field.name in ("dim", "k", "n", "m") else []
+        bad += [] if field.name in ("dim", "dims", "lower", "upper") else [-1, math.inf, None, -torch.ones(2)]
+        bad += [1.5] if field.name in ("dim", "dims", "k", "n", "m") else []
         bad = [value for value in bad if value is not None or field.default is not None]
         for value in bad:
             with pytest.raises((TypeError, ValueError), match=f"^{field.name} must"):

@@ -279,4 +279,7 @@ def _on_device_of(group: Group, settings: Mapping[str, Any]) -> Mapping[str, Any
     if len(devices) != 1:
         return settings
     (device,) = devices
-    return {key: value.to(device) if isinstance(value, Tensor) else value for key, value in settings.items()}
+    moved = {key: value.to(device) if isinstance(value, Tensor) else value for key, value in settings.items()}
+    if "terms" in settings:
+        moved["terms"] = [_on_device_of(group, term) for term in settings["terms"]]
+    return moved

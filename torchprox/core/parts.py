@@ -208,7 +208,9 @@ def active_prox(group: Group) -> Hook | None:
         return prox
     if isinstance(prox, Operator) and prox.constraint:
         return prox
-    return None if isinstance(prox, Builtin) else _Lifted(prox)
+    if isinstance(prox, Builtin) and all(isinstance(term, Builtin) for term in getattr(prox, "terms", ())):
+        return prox.constraint_part()
+    return _Lifted(prox)
 
 
 Prox = TypeVar("Prox")
@@ -238,11 +240,7 @@ class _Lifted:
         return 0.0
 
 
-def require_tensor_step(group: Group) -> None:
-    """Refuse an operator that cannot be taken in a diagonal metric."""
-    prox = group["prox"]
-    if isinstance(prox, Operator) and not prox.tensor_step:
-        raise ValueError(
-            f"prox={prox!r} needs one step size for a whole tensor, and this optimizer has one per "
-            "coordinate. Use PStorm, ProxSGD or ProxSVRGPlus for it."
-        )
+def needs_one_step(prox: Hook | None) -> bool:
+    """Whether the prox cannot take a step for each coordinate."""
+    hook = prox.hook if isinstance(prox, _Lifted) else prox
+    return isinstance(hook, Operator) and not hook.tensor_step

@@ -99,6 +99,8 @@ class Minimiser:
             gain, is_minimal = self._dense_steps(pace)
             if is_minimal and gain <= self._negligible and self._gradient_is_small():
                 return True
+            if self._is_rounding_error():
+                return True
             needs_lbfgs = True
             limit = WINDOW if gain > limit * pace else 2 * limit  # more of whichever did more
             idle_rounds = idle_rounds + 1 if before - self._value <= self._negligible / 10 else 0
@@ -136,6 +138,10 @@ class Minimiser:
     def _gradient_is_small(self) -> bool:
         """Whether a step by each weight's own curvature promises nothing. At a kink of the loss it does."""
         return self._descent().propose(self._iterate, self._identity()).promised <= self._negligible
+
+    def _is_rounding_error(self) -> bool:
+        """Whether rounding the weights alone could cause the whole objective, as it does in an exact fit."""
+        return 0 <= self._value < float(self._objective.weights.eps * self._iterate.x.norm()) ** 2
 
     def _identity(self) -> SpectralMatrix:
         return SpectralMatrix.identity(self._iterate.x, 1.0)

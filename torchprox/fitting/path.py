@@ -14,7 +14,7 @@ from torchprox.core import options
 from torchprox.fitting.coordinates import Rescaled
 from torchprox.fitting.fit import FitResult, Fitter, through_prox
 from torchprox.prox.base import Operator
-from torchprox.solver.blocks import Block
+from torchprox.solver.blocks import Block, split
 
 OVERWHELMING = 1e30
 """A scale at which any penalty that can zero a weight does so."""
@@ -109,7 +109,10 @@ def _first_point(fitter: Fitter) -> FitResult:
 
     best = fitter.minimiser.best
     step = float(fitter.minimiser.step_sizes()[penalised].median())
-    if not best.gradient[penalised].any():
+    tensors = zip(
+        split(weights.blocks, best.gradient), split(weights.blocks, penalised.double()), strict=True
+    )
+    if any(is_penalised.any() and not gradient.any() for gradient, is_penalised in tensors):
         weights.write(original)
         raise ValueError(
             "the loss has no gradient where the penalised weights are zero, as in a network with hidden "

@@ -15,7 +15,6 @@ from torchprox.core.parts import (
     Scaling,
     active_prox,
     adam_curvature,
-    require_tensor_step,
 )
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
@@ -95,7 +94,6 @@ class Adam(Scalar):
         return dict.fromkeys(_moments(group), torch.zeros_like)
 
     def check(self, group: Group) -> None:
-        require_tensor_step(group)
         group.update({name: rule(name, group[name]) for name, rule in RULES.items()})
         if group.get("mirror") is not None:
             raise ValueError("mirror takes the place of the metric, so it cannot go with metric='adam'")

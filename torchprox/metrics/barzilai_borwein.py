@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.distributed import shards
-from torchprox.core.parts import Curvature, Metric, Scaling, require_tensor_step
+from torchprox.core.parts import Curvature, Metric, Scaling
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
 from torchprox.metrics.scalar import plain
@@ -39,10 +39,6 @@ class BarzilaiBorwein(Metric):
 
     def layout(self, group: Group) -> Layout:
         return {"metric": torch.zeros_like} if group["metric"] == "diagonal" else {}
-
-    def check(self, group: Group) -> None:
-        if group["metric"] == "diagonal":
-            require_tensor_step(group)
 
     def prepare(self, step: Step) -> None:
         automatic = step.mode.automatic_step

@@ -29,7 +29,7 @@ BAD_RISE = 0.1
 MOST_PROGRESS = 30.0
 """The progress counts as at most this many times that size, or a very bad start would excuse any rise."""
 STRICT_RISE = 0.01
-"""The share of the size alone that takes the place of those, under a metric whose long steps can lose much at once."""
+"""Under a metric whose long steps can lose much at once, the limit is this share of the size alone."""
 SUSPECTED_RISE = 0.05
 """There an interval also ends as soon as a minibatch suggests a rise by this share."""
 BLOW_UP = 100.0

@@ -7,8 +7,11 @@ from torchprox.prox.balls import L1Ball, L2Ball, NonNegativeBall, Simplex
 from torchprox.prox.base import Operator
 from torchprox.prox.cardinality import NM, TopK
 from torchprox.prox.groups import GroupLasso, Nuclear, SparseGroupLasso
+from torchprox.prox.manifolds import Orthogonal, Rank, Sphere
 from torchprox.prox.nonconvex import L0, MCP, SCAD
 from torchprox.prox.separable import L1, Box, ElasticNet, NonNegative
+from torchprox.prox.sums import Sum
+from torchprox.prox.total_variation import TotalVariation
 
 __all__ = [
     "L0",
@@ -25,7 +28,12 @@ __all__ = [
     "NonNegativeBall",
     "Nuclear",
     "Operator",
+    "Orthogonal",
+    "Rank",
     "Simplex",
     "SparseGroupLasso",
+    "Sphere",
+    "Sum",
     "TopK",
+    "TotalVariation",
 ]

@@ -42,7 +42,7 @@ class SliceConstraint(Builtin):
         return indicator(self._feasible(as_rows(widen(x.detach()), self.dim), x.dtype), x)
 
 
-def _slack(size: float, rows: Tensor, dtype: torch.dtype) -> float:
+def slack(size: float, rows: Tensor, dtype: torch.dtype) -> float:
     """How far a row's norm or sum can stray from ``size`` by arithmetic, rounding and underflow."""
     stored, working = torch.finfo(dtype), torch.finfo(rows.dtype)
     return size * (stored.eps + 32 * working.eps) + rows.shape[1] * stored.tiny * stored.eps
@@ -71,7 +71,7 @@ class _Ball(SliceConstraint):
         self._store(radius=arguments.nonnegative("radius", self.radius), dim=arguments.optional_dim(self.dim))
 
     def _within(self, norms: Tensor, rows: Tensor, dtype: torch.dtype) -> Tensor:
-        return norms <= self.radius + _slack(self.radius, rows, dtype)
+        return norms <= self.radius + slack(self.radius, rows, dtype)
 
 
 class _EuclideanBall(_Ball):
@@ -185,4 +185,4 @@ class Simplex(SliceConstraint):
 
     def _feasible(self, rows: Tensor, dtype: torch.dtype) -> Tensor:
         gap = (rows.sum(1, keepdim=True) - self.total).abs()
-        return (gap <= _slack(self.total, rows, dtype)) & (rows >= 0)
+        return (gap <= slack(self.total, rows, dtype)) & (rows >= 0)

@@ -40,6 +40,16 @@ class Operator(ABC):
     def value(self, x: Tensor) -> Tensor:
         """Return ``h(x)``."""
 
+    def __add__(self, other: Operator) -> Operator:
+        """The operator of the sum of the two; see `Sum`."""
+        from torchprox.prox.sums import Sum
+
+        return Sum((self, other)) if isinstance(other, Operator) else NotImplemented
+
+    def constraint_part(self) -> Operator | None:
+        """The constraint that ``h`` holds, without any penalty."""
+        return self if self.constraint else None
+
     def check(self, x: Tensor) -> None:  # noqa: B027
         """Raise ``ValueError`` if the operator cannot act on a tensor of this shape and dtype."""
 

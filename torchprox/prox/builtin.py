@@ -30,6 +30,11 @@ def widen(x: Tensor, *, copy: bool = False) -> Tensor:
     return x.to(_WORKING_DTYPE[x.dtype], copy=copy)
 
 
+def in_double(x: Tensor) -> Tensor:
+    """``x`` in double precision, which on Apple's MPS means on the CPU."""
+    return (x.cpu() if x.is_mps else x).to(torch.promote_types(x.dtype, torch.float64))
+
+
 def follow(number: Number, x: Tensor) -> Number:
     """Give a tensor the device and the real dtype of ``x``; leave a plain number as it is."""
     return number.to(x.device, x.real.dtype) if isinstance(number, Tensor) else number
@@ -43,7 +48,8 @@ def indicator(feasible: Tensor, x: Tensor) -> Tensor:
 
 def is_library(prox: object) -> bool:
     """Whether this is one of our operators, and not a subclass that might do anything."""
-    return isinstance(prox, Builtin) and type(prox).__module__.startswith("torchprox.prox.")
+    is_ours = isinstance(prox, Builtin) and type(prox).__module__.startswith("torchprox.prox.")
+    return is_ours and all(map(is_library, getattr(prox, "terms", ())))
 
 
 def later_field(default: Any) -> Any:
@@ -134,7 +140,7 @@ class Builtin(Operator):
         if not self.tensor_step:
             raise ValueError(
                 f"{type(self).__name__} needs one step for the whole tensor, got a step of shape "
-                f"{tuple(step.shape)}; use an optimizer with a scalar step, such as ProxSGD or PStorm"
+                f"{tuple(step.shape)}; pass a number"
             )
         if not arguments.broadcasts(step, x):
             raise ValueError(

@@ -217,7 +217,8 @@ class Nuclear(Builtin):
     """The penalty ``h(x) = weight·Σ σ_i(x)`` on the singular values, which lowers the rank.
 
     A convolution weight is taken as a matrix with one row per filter, and a vector as one column. Each call
-    costs a singular value decomposition. A per-coordinate step has no closed form and is refused.
+    costs a singular value decomposition. A per-coordinate step has no closed form, so an optimizer that has
+    one gives the whole tensor the least of them.
 
     Args:
         weight: The strength λ ≥ 0.

@@ -263,3 +263,67 @@ class NonNegative(_Interval):
 
     def _numbers(self) -> tuple[Number, ...]:
         return 0.0, math.inf
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ElasticBox(Kernel):
+    """An elastic net on a box, which any sum of the operators above comes to."""
+
+    l1: Number = 0.0
+    l2: Number = 0.0
+    lower: Number = -math.inf
+    upper: Number = math.inf
+
+    def joined(self, other: Piecewise) -> ElasticBox:
+        """The sum with another such term. Raises ``ValueError`` if their boxes do not meet."""
+        box = Box(
+            _tighter(self.lower, other.lower, is_lower=True),
+            _tighter(self.upper, other.upper, is_lower=False),
+        )
+        return ElasticBox(self.l1 + other.l1, self.l2 + other.l2, box.lower, box.upper)
+
+    @property
+    def has_l1(self) -> bool:
+        return isinstance(self.l1, Tensor) or self.l1 != 0
+
+    @property
+    def has_l2(self) -> bool:
+        return isinstance(self.l2, Tensor) or self.l2 != 0
+
+    @property
+    def is_cone(self) -> bool:
+        """Whether each bound is zero or absent."""
+        bounds = (torch.as_tensor(bound, device="cpu") for bound in (self.lower, self.upper))
+        return all(((bound == 0) | bound.isinf()).all() for bound in bounds)
+
+    def contains(self, low: float, high: float) -> bool:
+        """Whether each entry's interval holds this one."""
+        return bool(torch.as_tensor(self.lower <= low).all() and torch.as_tensor(self.upper >= high).all())
+
+    @staticmethod
+    def kernel(x: Tensor, step: Number, *coefficients: Number) -> None:
+        ElasticNet.kernel(x, step, *coefficients[:2])
+        Box.kernel(x, step, *coefficients[2:])
+
+    @classmethod
+    def kernel_all(cls, xs: list[Tensor], steps: float | list[Tensor], *coefficients: float) -> None:
+        ElasticNet.kernel_all(xs, steps, *coefficients[:2])
+        Box.kernel_all(xs, steps, *coefficients[2:])
+
+    def _numbers(self) -> tuple[Number, ...]:
+        return self.l1, self.l2, self.lower, self.upper
+
+    def _piecewise(self) -> Piecewise:
+        return Piecewise(self.l1, self.l2, self.lower, self.upper)
+
+    def _value(self, x: Tensor) -> Tensor:
+        return ElasticNet(self.l1, self.l2).value(x) + Box(self.lower, self.upper).value(x)
+
+
+def _tighter(first: Number, second: Number, *, is_lower: bool) -> Number:
+    if isinstance(first, Tensor):
+        first = first if first.is_floating_point() else first.double()
+        return first.clamp(min=second) if is_lower else first.clamp(max=second)  # type: ignore[arg-type]
+    if isinstance(second, Tensor):
+        return _tighter(second, first, is_lower=is_lower)
+    return max(first, second) if is_lower else min(first, second)

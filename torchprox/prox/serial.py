@@ -31,11 +31,14 @@ def to_data(op: object) -> dict[str, Any] | None:
     name = type(op).__name__
     if not isinstance(op, Builtin) or _CLASSES.get(name) is not type(op):
         return None
+    if isinstance(op, prox.Sum):
+        terms = [to_data(term) for term in op.terms]
+        return None if None in terms else {"name": name, "terms": terms}
     return {"name": name, **op._settings()}
 
 
 def from_data(data: Mapping[str, Any]) -> Operator:
-    """Build the operator that ``data`` describes. A list stands for a tensor.
+    """Build the operator that ``data`` describes. A list stands for a tensor, but in ``dims`` and ``terms``.
 
     Raises:
         ValueError: For any fault in ``data``.
@@ -64,8 +67,10 @@ def from_data(data: Mapping[str, Any]) -> Operator:
 
 
 def _setting(key: str, value: object) -> object:
-    if not isinstance(value, list):
+    if not isinstance(value, list) or key == "dims":
         return value
+    if key == "terms":
+        return [from_data(term) for term in value]
     try:
         return torch.tensor(value, dtype=torch.float64)
     except (TypeError, ValueError):

@@ -55,7 +55,9 @@ class LBFGSMatrix:
     """
 
     @torch.no_grad()
-    def __init__(self, s: Tensor | Sequence[Tensor], y: Tensor | Sequence[Tensor], *, rough: bool = False) -> None:
+    def __init__(
+        self, s: Tensor | Sequence[Tensor], y: Tensor | Sequence[Tensor], *, rough: bool = False
+    ) -> None:
         pairs = _stack(s, y)
         curvatures, self._scale = _curvatures(pairs)
         narrow = all(row.dtype != torch.float64 for row in (*s, *y))

@@ -225,7 +225,7 @@ class Pruner:
 
     def _admit(self, param: Tensor, role: Role, group: int) -> MaskedParam:
         prox = self.adapter.groups[group].get("prox")
-        if isinstance(prox, Builtin) and prox.constraint:
+        if isinstance(prox, Builtin) and prox.constraint_part() is not None:
             zeros = torch.zeros(param.shape, dtype=param.dtype, device="cpu")
             if prox.value(zeros) == math.inf:
                 warnings.warn(

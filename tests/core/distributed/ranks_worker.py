@@ -254,7 +254,9 @@ def fit_on_uneven_shards(wrapped, method):
     own = slice(170) if dist.get_rank() else slice(170, None)
     model = DistributedDataParallel(problem.model) if wrapped else problem.model
     data = problem.x[own], problem.y[own]
-    result = torchprox.fit(model, data, lambda b: problem.loss(model(b[0])[:, 0], b[1]), problem.prox, method=method)
+    result = torchprox.fit(
+        model, data, lambda b: problem.loss(model(b[0])[:, 0], b[1]), problem.prox, method=method
+    )
     found = [None, None]
     dist.all_gather_object(found, (result, problem.model.weight.tolist()))
     assert found[0] == found[1]

@@ -91,11 +91,17 @@ def _groups(param: Any) -> list[Any]:
     return [param.device_mesh.get_group(dim) for dim in divided]
 
 
-def _summed(value: Tensor, param: Any) -> Tensor:
+def _reduced(value: Tensor, param: Any, operation: str = "SUM") -> Tensor:
     for group in _groups(param):
         value = value.to(param.device_mesh.device_type)  # offloaded shards are on the CPU; the group is not
-        torch.distributed.all_reduce(value, group=group)
+        torch.distributed.all_reduce(value, getattr(torch.distributed.ReduceOp, operation), group=group)
     return value
+
+
+def least(part: Tensor, param: Any) -> Tensor:
+    """The least entry over all shards, of which ``part`` is this rank's."""
+    own = part.min() if part.numel() else part.new_full((), torch.inf)
+    return _reduced(own, param, "MIN").to(part.device)
 
 
 def total(partials: list[Tensor], params: list[Any]) -> Tensor:
@@ -105,7 +111,7 @@ def total(partials: list[Tensor], params: list[Any]) -> Tensor:
     for partial, param in zip(partials, params, strict=True):
         _, members = layouts.setdefault(layout(param), (param, []))
         members.append(partial.to(device))
-    sums = [_summed(torch.stack(members).sum(0), param).to(device) for param, members in layouts.values()]
+    sums = [_reduced(torch.stack(members).sum(0), param).to(device) for param, members in layouts.values()]
     return sum(sums[1:], sums[0])
 
 
@@ -118,7 +124,7 @@ def running_total(count: int, param: Any) -> tuple[int, int]:
         size *= group.size()
     counts = torch.zeros(size, dtype=torch.int64, device="cpu")
     counts[place] = count
-    counts = _summed(counts, param)
+    counts = _reduced(counts, param)
     return int(counts[:place].sum()), int(counts.sum())
 
 
@@ -141,7 +147,7 @@ def along(own: Tensor, param: Tensor, dim: int) -> Tensor:
     if not is_sharded(param):
         return own
     placed = own.new_zeros(param.shape[dim]).index_copy_(0, _indices(param, dim).to(own.device), own)
-    return _summed(placed, param)
+    return _reduced(placed, param)
 
 
 def spread(values: Tensor, param: Tensor, dim: int) -> Tensor:

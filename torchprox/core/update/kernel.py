@@ -21,12 +21,14 @@ class ProxKernel(NamedTuple):
         run: Takes the weights, their steps and the coefficients: lists if ``takes_lists``, else one tensor's.
         numbers: The names of the coefficients.
         limit: What the number ``"limit"`` bounds: the ``"step"`` that the prox sees, or its ``"move"``.
+        reprojects: Whether it holds a constraint, which a run at step 0 restores after a limited move.
     """
 
     run: Callable[..., None]
     takes_lists: bool
     numbers: tuple[str, ...]
     limit: Literal["step", "move", None]
+    reprojects: bool
 
 
 class Recipe(NamedTuple):
@@ -38,6 +40,7 @@ class Recipe(NamedTuple):
         precondition: As in `Scaling`.
         has_inertia: Whether the number ``"inertia"`` applies; ``has_decay`` is the same for ``"decay"``.
         gives_steps: Whether the vector ``"steps"`` receives the step sizes, for a prox that runs afterwards.
+        one_step: Gives each tensor one step size in place of its many. It must see the tensors whole.
     """
 
     terms: tuple[str, ...]
@@ -48,6 +51,7 @@ class Recipe(NamedTuple):
     has_decay: bool
     gives_steps: bool
     prox: ProxKernel | None
+    one_step: Callable[[Vector], Vector] | None
 
 
 def update(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Number]) -> None:
@@ -66,6 +70,8 @@ def update(recipe: Recipe, named: dict[str, Vector], numbers: dict[str, Number])
     step: Number | Vector = 0.0
     if recipe.precondition is not None:
         direction, step = recipe.precondition(named, numbers, estimate)
+    if recipe.one_step is not None and isinstance(step, list):
+        step = recipe.one_step(step)
 
     velocity = list(torch._foreach_sub(x, named["previous"])) if recipe.has_inertia else None
     if recipe.remember:
@@ -97,10 +103,16 @@ def _prox(prox: ProxKernel, x: Vector, step: Number | Vector, numbers: dict[str,
             step = [each.clamp(max=limit) for each in step]
         else:
             torch._foreach_clamp_max_(step, limit)
-    if prox.takes_lists:
-        prox.run(x, step, *coefficients)
-    else:
-        for index, tensor in enumerate(x):
-            prox.run(tensor, step[index] if isinstance(step, list) else step, *coefficients)
+    _run(prox, x, step, coefficients)
     if before is not None:
         vectors.keep_near_(x, before, numbers["limit"])
+        if prox.reprojects:
+            _run(prox, x, 0.0, coefficients)
+
+
+def _run(prox: ProxKernel, x: Vector, step: Number | Vector, coefficients: list[Number]) -> None:
+    if prox.takes_lists:
+        prox.run(x, step, *coefficients)
+        return
+    for index, tensor in enumerate(x):
+        prox.run(tensor, step[index] if isinstance(step, list) else step, *coefficients)

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 
 from torchprox.core import vectors
-from torchprox.core.parts import Estimate, Estimator, Metric, Scaling, active_prox
+from torchprox.core.distributed import shards
+from torchprox.core.parts import Estimate, Estimator, Metric, Scaling, active_prox, needs_one_step
 from torchprox.core.step import Cohort, Step
 from torchprox.core.update.blocks import blocks
 from torchprox.core.update.fused import plan_fused
@@ -77,6 +78,8 @@ class _Update:
         self.scaling = scaling
         is_elementwise = scaling.precondition is not None
         fused = fused and is_elementwise and estimate.recurring and not cohort.is_complex
+        one_step = scaling.diagonal and needs_one_step(active_prox(cohort.group))
+        fused = fused and not one_step
         self.prox = _plan_prox(cohort, scaling, fused)
 
         terms = _in_kernel_order(estimate)
@@ -87,8 +90,9 @@ class _Update:
             precondition=scaling.precondition,
             has_inertia=estimate.inertia is not None,
             has_decay=scaling.decay is not None,
-            gives_steps=self.prox.runs_after and scaling.diagonal,
+            gives_steps=self.prox.runs_after and scaling.diagonal and not one_step,
             prox=self.prox.kernel,
+            one_step=self._least_steps if one_step else None,
         )
         self.named = self._vectors()
         self.numbers = self._numbers(terms)
@@ -119,6 +123,12 @@ class _Update:
             numbers["limit"] = self.prox.limit(self.scaling.max_prox_move)
         return numbers
 
+    def _least_steps(self, steps: Vector) -> Vector:
+        """The least of each tensor's steps, for all its entries. Their mean can diverge."""
+        params = self.cohort.pick(self.step.params)
+        self._one_step_each = [shards.least(own, param) for own, param in zip(steps, params, strict=True)]
+        return [least.expand_as(own) for least, own in zip(self._one_step_each, steps, strict=True)]
+
     def written(self) -> list[Vector]:
         """The vectors that `write` changes."""
         names = {"x", "previous", self.estimate.store, *self.scaling.vectors}
@@ -128,7 +138,7 @@ class _Update:
         for call in self.compiled:
             call()
         if self.uncompiled is not None:
-            for block in blocks(self.uncompiled):
+            for block in [self.uncompiled] if self.recipe.one_step else blocks(self.uncompiled):
                 update(self.recipe, block, self.numbers)
         if self.prox.runs_after:
             self._run_prox()
@@ -136,7 +146,13 @@ class _Update:
             torch._foreach_lerp_(self.named["x"], self.named["previous"], 1.0 - self.estimate.mixing)
 
     def _run_prox(self) -> None:
-        sizes = [each.real for each in self.named["steps"]] if self.recipe.gives_steps else self.numbers["lr"]
+        sizes: float | Vector
+        if self.recipe.one_step:
+            sizes = self._one_step_each
+        elif self.recipe.gives_steps:
+            sizes = [each.real for each in self.named["steps"]]
+        else:
+            sizes = self.numbers["lr"]
         params = self.cohort.pick(self.step.params)
         roles = self.cohort.pick(self.step.trainable.roles)
         self.prox.run_after(self.named["x"], sizes, params, roles, self.scaling.max_prox_move)

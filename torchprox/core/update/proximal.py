@@ -10,12 +10,13 @@ from torch import Tensor
 
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
-from torchprox.core.parts import for_layer
+from torchprox.core.parts import for_layer, needs_one_step
 from torchprox.core.update.kernel import ProxKernel
 from torchprox.core.vectors import Vector
 from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
 from torchprox.prox.builtin import Builtin, is_library
+from torchprox.prox.manifolds import Sphere
 from torchprox.prox.roots import can_read
 from torchprox.prox.separable import L1, Kernel
 from torchprox.roles import Role
@@ -23,7 +24,7 @@ from torchprox.roles import Role
 
 def apply_prox(prox: Hook, x: Tensor, size: Number, param: Tensor) -> Tensor:
     """The prox of this rank's part ``x``, which it may overwrite. The operator sees the whole tensor."""
-    if isinstance(size, Tensor):
+    if isinstance(size, Tensor) and size.ndim:
         size = shards.gather(size, param)
     return shards.scatter(hooks.apply(prox, shards.gather(x, param), size), param)
 
@@ -46,12 +47,15 @@ class ProxPlan:
         self._planned_for = (has_max_move, fused)
         self._is_library = prox is None or is_library(prox)
         self.is_limited = has_max_move and _needs_limit(prox)
-        may_constrain = not self._is_library or (isinstance(prox, Operator) and prox.constraint)
+        may_constrain = not self._is_library or (
+            isinstance(prox, Operator) and prox.constraint_part() is not None
+        )
         self._reprojects = self.is_limited and may_constrain
 
         self.kernel: ProxKernel | None = None
         self.numbers: dict[str, float] = {}
-        if isinstance(prox, Operator) and not is_complex and not self._reprojects:
+        reprojects_outside = self._reprojects and not self._is_library
+        if isinstance(prox, Operator) and not is_complex and not reprojects_outside:
             self._plan_kernel(prox, fused)
         self.runs_after = prox is not None and self.kernel is None
         self.can_fail = self.runs_after or not self._is_library
@@ -66,9 +70,9 @@ class ProxPlan:
             # L1 moves a weight by step × λ, so limiting its step does the same and is quicker.
             limit = "step" if type(prox) is L1 else "move"
         if isinstance(prox, Kernel) and self._is_library and not fused:
-            self.kernel = ProxKernel(prox.kernel_all, True, tuple(self.numbers), limit)
+            self.kernel = ProxKernel(prox.kernel_all, True, tuple(self.numbers), limit, self._reprojects)
         else:
-            self.kernel = ProxKernel(prox.kernel, False, tuple(self.numbers), limit)
+            self.kernel = ProxKernel(prox.kernel, False, tuple(self.numbers), limit, self._reprojects)
 
     def serves(self, prox: Hook | None, has_max_move: bool, fused: bool) -> bool:
         """Whether the plan still holds. A user's operator may change itself, so its plan never does."""
@@ -112,10 +116,12 @@ class ProxPlan:
 
 
 def _needs_limit(prox: Hook | None) -> bool:
-    """A box ignores the step sizes and a count of nonzeros only ranks by them, so neither needs a limit."""
-    if isinstance(prox, Operator) and prox.constraint:
-        return prox.convex and not prox.separable
-    return True
+    """Whether a long step lets the prox move a weight far."""
+    if not isinstance(prox, Operator) or not prox.constraint:
+        return True
+    ignores_steps = prox.separable or not prox.tensor_step
+    only_ranks_by_steps = not prox.convex and not isinstance(prox, Sphere)
+    return not (ignores_steps or only_ranks_by_steps)
 
 
 def _reproject(prox: Hook, near: Tensor, far: Tensor, param: Tensor) -> None:
@@ -126,6 +132,6 @@ def _reproject(prox: Hook, near: Tensor, far: Tensor, param: Tensor) -> None:
     held_back = shards.total([(near != far).sum()], [param]) > 0
     if can_read(held_back) and not held_back:
         return
-    zero = near.real.new_zeros(()).expand(near.shape)
+    zero = 0.0 if needs_one_step(prox) else near.real.new_zeros(()).expand(near.shape)
     projected = apply_prox(prox, near.detach().clone(), zero, param)
     near.copy_(torch.where(held_back, projected, far))

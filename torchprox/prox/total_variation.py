@@ -1,0 +1,158 @@
+"""The penalty on differences between neighbours."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from torchprox.prox import arguments
+from torchprox.prox.base import Number
+from torchprox.prox.builtin import Builtin, in_double
+
+MAX_ITERATIONS = 2000
+CHECK_EVERY = 10
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TotalVariation(Builtin):
+    """The penalty ``h(x) = weight·Σ |differences between neighbours|``, which makes ``x`` flat in pieces.
+
+    Along one dimension the map is exact, and its runs are exactly flat. Along several it is found by
+    iteration. Added to `L1`, it is the fused lasso.
+
+    Args:
+        weight: The strength λ ≥ 0.
+        dims: The dimension of the neighbours, or several: ``(-2, -1)`` for images.
+        tolerance: Along several dimensions, the iteration ends when ten of its steps move no entry by more
+            than this share of the map's largest move.
+
+    Examples:
+        >>> TotalVariation(1.0)(torch.tensor([1.0, 0.0, 5.0, 6.0]), 1.0)
+        tensor([1., 1., 5., 5.])
+
+    Reference: Rudin, Osher and Fatemi, "Nonlinear Total Variation Based Noise Removal Algorithms", 1992.
+    """
+
+    _complex: ClassVar[bool] = False
+
+    weight: float
+    dims: Any = -1
+    tolerance: float = field(default=1e-4, kw_only=True)
+
+    def __post_init__(self) -> None:
+        given = self.dims if isinstance(self.dims, tuple | list) else [self.dims]
+        if not given:
+            raise ValueError("dims must hold at least one dimension, got none")
+        self._store(
+            weight=arguments.nonnegative("weight", self.weight),
+            dims=tuple(arguments.integer("dims", dim) for dim in given),
+            tolerance=arguments.above("tolerance", self.tolerance, 0),
+        )
+
+    def check(self, x: Tensor) -> None:
+        super().check(x)
+        in_range = all(-x.ndim <= dim < x.ndim for dim in self.dims)
+        if not in_range or len({dim % x.ndim for dim in self.dims}) < len(self.dims):
+            raise ValueError(
+                f"TotalVariation's dims={self.dims} must be different dimensions of a tensor of shape "
+                f"{tuple(x.shape)}; choose others, or move this parameter to another group"
+            )
+
+    def _map(self, x: Tensor, step: Number) -> None:
+        dims = [dim % x.ndim for dim in self.dims if x.shape[dim] > 1]
+        thresholds = torch.ones_like(x).mul_(step * self.weight)
+        if not dims or not thresholds.any():
+            return
+        if len(dims) > 1:
+            x.copy_(_by_dual_fista(x, thresholds, dims, self.tolerance))
+            return
+        lines = x.movedim(dims[0], -1)
+        rows = in_double(lines).reshape(-1, lines.shape[-1])
+        row_thresholds = in_double(thresholds.movedim(dims[0], -1)).reshape(rows.shape)
+        lines.copy_(_by_splitting(rows, row_thresholds).view(lines.shape).to(x.dtype))
+
+    def _value(self, x: Tensor) -> Tensor:
+        return self.weight * torch.stack([x.diff(dim=dim).abs().sum() for dim in self.dims]).sum()
+
+
+def _by_splitting(x: Tensor, thresholds: Tensor) -> Tensor:
+    """The exact map along each row, by the taut string.
+
+    The dual variable after each entry is the running sum of ``(z − x) / threshold``. At the solution it lies
+    in [−1, 1], and it is ±1 where z jumps. So guess that each run is flat, cut every run where its dual is
+    furthest outside, and repeat. A cut is never taken back. Noise needs some 20 rounds.
+    """
+    stiffness = 1 / thresholds.contiguous().clamp(min=1e-12 * thresholds.max())
+    x = x.contiguous()
+    rounding = 64 * torch.finfo(x.dtype).eps * (stiffness * x.abs()).cumsum(1)
+    ends_run = torch.zeros_like(x, dtype=torch.bool)
+    ends_run[:, -1] = True
+    dual_at_ends = torch.zeros_like(x)
+    while True:
+        run = F.pad(ends_run.flatten()[:-1].cumsum(0), (1, 0))
+        # Over a run this adds up to Σ stiffness·x, plus the dual at its end, less that before its start.
+        pull = stiffness * x + dual_at_ends - F.pad(dual_at_ends[:, :-1], (1, 0))
+        z = (_run_sums(pull, run) / _run_sums(stiffness, run)).view_as(x)
+
+        dual = (stiffness * (z - x)).cumsum(1)
+        excess = (dual.abs() - 1).masked_fill_(ends_run, 0).flatten()
+        worst = torch.zeros_like(excess).scatter_reduce_(0, run, excess, "amax")[run]
+        cuts = ((excess == worst) & (excess > rounding.flatten())).view_as(x)
+        if not cuts.any():
+            return z
+        ends_run |= cuts
+        dual_at_ends = torch.where(cuts, dual.sign(), dual_at_ends)
+
+
+def _run_sums(values: Tensor, run: Tensor) -> Tensor:
+    """For each entry, the sum over its run."""
+    flat = values.flatten()
+    return torch.zeros_like(flat).index_put_((run,), flat, accumulate=True)[run]
+
+
+def _by_dual_fista(x: Tensor, thresholds: Tensor, dims: list[int], tolerance: float) -> Tensor:
+    """The map along several dimensions. Each pair of neighbours has a flow in [−1, 1] between them.
+
+    Reference: Beck and Teboulle, "Fast Gradient-Based Algorithms for Constrained Total Variation Image
+    Denoising and Deblurring Problems", 2009.
+    """
+
+    def ends(tensor: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+        length = tensor.shape[dim] - 1
+        return tensor.narrow(dim, 0, length), tensor.narrow(dim, 1, length)
+
+    def primal(flows: list[Tensor]) -> Tensor:
+        inflow = torch.zeros_like(x)
+        for dim, flow in zip(dims, flows, strict=True):
+            lower, upper = ends(inflow, dim)
+            lower.add_(flow)
+            upper.sub_(flow)
+        return torch.addcmul(x, thresholds, inflow)
+
+    tiny = torch.finfo(x.dtype).tiny
+    rates = [
+        (2 * len(dims) * torch.add(*ends(thresholds, dim))).clamp_(min=tiny).reciprocal_() for dim in dims
+    ]
+    rounding = 2 * torch.finfo(x.dtype).eps * x.abs().max()
+    flows = ahead = [torch.zeros_like(rate) for rate in rates]
+    checked = x
+    age = 1.0
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        z = primal(ahead)
+        previous = flows
+        members = zip(dims, ahead, rates, strict=True)
+        flows = [torch.addcmul(flow, rate, z.diff(dim=dim)).clamp_(-1, 1) for dim, flow, rate in members]
+        next_age = (1 + math.sqrt(1 + 4 * age**2)) / 2
+        ahead = [old.lerp(new, 1 + (age - 1) / next_age) for old, new in zip(previous, flows, strict=True)]
+        age = next_age
+        if iteration % CHECK_EVERY == 0:
+            z = primal(flows)
+            if not (z - checked).abs().max() > tolerance * (z - x).abs().max() + rounding:
+                return z
+            checked = z
+    return checked
