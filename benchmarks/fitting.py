@@ -1,7 +1,6 @@
 """`fit` and `fit_path` beside other solvers, in CPU seconds on one thread."""
 
 import argparse
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial

@@ -2,10 +2,10 @@
 
 import itertools
 import runpy
-from pathlib import Path
-from types import SimpleNamespace
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import torch

@@ -52,6 +52,6 @@ shown = {"Some inputs": x[:16], "The decoder's 16 most used columns": atoms[most
 for row, (title, pictures) in zip(figure.subfigures(2), shown.items(), strict=True):
     row.suptitle(title)
     for axes, picture in zip(row.subplots(1, 16), pictures, strict=True):
-        axes.imshow(picture.view(8, 8), cmap="grey", vmin=0, vmax=pictures.max())
+        axes.imshow(picture.view(8, 8), vmin=0, vmax=pictures.max())
         axes.set_axis_off()
 figure.savefig("sparse_autoencoder.png", dpi=110)

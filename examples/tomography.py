@@ -15,7 +15,13 @@ PRIOR = TotalVariation(7e-7, dims=(0, 1), tolerance=1e-2) + NonNegative()
 def phantom(size):
     """Discs, each with its centre, radius and added density."""
     y, x = torch.meshgrid(*2 * [torch.linspace(-1, 1, size)], indexing="ij")
-    discs = [(0, 0, 0.85, 1), (0, 0, 0.75, -0.6), (0.3, 0.2, 0.25, 0.4), (-0.3, -0.1, 0.2, -0.4), (0, -0.5, 0.1, 0.3)]
+    discs = [
+        (0, 0, 0.85, 1),
+        (0, 0, 0.75, -0.6),
+        (0.3, 0.2, 0.25, 0.4),
+        (-0.3, -0.1, 0.2, -0.4),
+        (0, -0.5, 0.1, 0.3),
+    ]
     return sum(density * (torch.hypot(x - a, y - b) < radius) for a, b, radius, density in discs).clamp(min=0)
 
 

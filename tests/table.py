@@ -52,6 +52,14 @@ class Method:
         return self.cls is torchprox.ProxAdamW or self.settings.get("metric") == "adam"
 
     @property
+    def searches(self):
+        """Whether a line search bounds its step. It then takes no clip, and backs away from a NaN."""
+        return self.settings.get("estimator") == "exact"
+
+    def clipped(self, norm):
+        return {"max_grad_norm": None if self.searches else norm}
+
+    @property
     def is_untuned(self):
         return self.name.endswith("untuned")
 

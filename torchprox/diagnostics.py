@@ -27,8 +27,7 @@ def density(model: nn.Module | Tensor | Iterable[Tensor]) -> float:
         0.25
     """
     if isinstance(model, nn.Module):
-        sparse = [buffer for buffer in model.buffers() if buffer.layout != torch.strided]
-        model = [*(tensor for _, tensor in layers.as_used(model)), *sparse]
+        model = [tensor for _, tensor in layers.as_used(model)]
     tensors = [model] if isinstance(model, Tensor) else list(dict.fromkeys(model))
     entries = sum(tensor.numel() for tensor in tensors)
     if not entries:

@@ -145,6 +145,9 @@ def test_another_optimizers_gradients_count_only_the_real_evaluation(method):
 
 
 def test_a_hook_equals_the_operator_it_imitates(method):
+    if method.searches:
+        pytest.skip("its search can only bound the value of a hook, so it takes other steps")
+
     def returning(x, step):
         return x.sign() * (x.abs() - 0.02 * step).clamp(min=0)
 

@@ -44,9 +44,11 @@ def test_a_fault_at_any_closure_call_changes_nothing_and_the_retry_is_exact(meth
         assert len(calls) < target
         return True
 
+    errors = [fault for fault in FAULTS if not isinstance(fault, float)]
+    first, second = (errors, errors) if method.searches else (FAULTS[:3], FAULTS[3:])
     for _ in range(6):
         target = 1
-        while not (attempt(target, choose.choice(FAULTS[:3])) or attempt(target, choose.choice(FAULTS[3:]))):
+        while not (attempt(target, choose.choice(first)) or attempt(target, choose.choice(second))):
             target += 1
     assert_identical(everything(loop), expected)
     assert len(faulty) > method.needs_closure
@@ -90,12 +92,16 @@ def test_ctrl_c_while_the_weights_are_written_waits_for_the_end_of_the_step(meth
 
 
 def test_without_the_finite_check_a_nan_goes_through(method):
+    if method.searches:
+        pytest.skip("a line search reads the loss in any case")
     loop = Loop(method, check_finite=False, prox=None)
     loop.backward = lambda loss: (loss * torch.nan).backward()
     assert loop.run(1).model[0].weight.isnan().any()
 
 
 def test_huge_finite_gradients_pass_the_check_and_are_clipped(method):
+    if method.searches:
+        pytest.skip("it takes no clip")
     loop = Loop(method, dtype=torch.float32, max_grad_norm=1.0, prox=None)
     loop.on_call = lambda name: [p.grad.fill_(1e38) for p in loop.model.parameters()]
     before = loop.weights()

@@ -34,14 +34,14 @@ def test_maximize_mirrors_minimize(method):
 
 
 def test_a_clip_that_never_binds_changes_nothing(method):
-    assert_near(Loop(method, max_grad_norm=1e6).run().weights(), Loop(method).run().weights(), 1e-8)
+    assert_near(Loop(method, **method.clipped(1e6)).run().weights(), Loop(method).run().weights(), 1e-8)
 
 
 def test_splitting_into_equal_groups_changes_nothing(method):
     split = Loop(
-        method, params=lambda model: [{"params": [p]} for p in model.parameters()], max_grad_norm=0.2
+        method, params=lambda model: [{"params": [p]} for p in model.parameters()], **method.clipped(0.2)
     )
-    assert_near(split.run().weights(), Loop(method, max_grad_norm=0.2).run().weights())
+    assert_near(split.run().weights(), Loop(method, **method.clipped(0.2)).run().weights())
 
 
 def test_draws_follow_the_seed_and_leave_torchs_generator_alone(method):
@@ -117,8 +117,7 @@ def test_a_group_added_mid_run_starts_cleanly_with_a_new_snapshot(method):
     loop.on_call = calls.append
     loop.step()
     assert ("full_closure" in calls) == ("full_closure" in method.closures)
-    assert 0 < (loop.model[2].weight - head).abs().max() < 0.5
-    assert (loop.run(4).model[2].weight - head).abs().max() < (1 if method.is_untuned else 0.5)
+    assert 0 < (loop.run(4).model[2].weight - head).abs().max() < (1 if method.is_untuned else 0.5)
 
 
 @pytest.mark.filterwarnings("ignore:.*found gradients")

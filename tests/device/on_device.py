@@ -42,7 +42,9 @@ def test_every_operator_gives_the_cpus_result(op, cls):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.bfloat16], ids=str)
 def test_every_method_gives_the_cpus_result(method, dtype):
-    found, expected = (Loop(method, dtype=dtype, device=d, max_grad_norm=0.3).run(5) for d in (DEVICE, "cpu"))
+    found, expected = (
+        Loop(method, dtype=dtype, device=d, **method.clipped(0.3)).run(5) for d in (DEVICE, "cpu")
+    )
     assert_near(on_cpu(found.weights()), expected.weights(), 1e-7 if dtype is torch.float64 else 0.02)
 
 

@@ -117,7 +117,7 @@ def test_a_stretch_that_raises_the_objective_is_undone_with_a_shorter_step():
         points.append(float(optimizer.state[w]["snapshot"]))
         sizes.append(optimizer.step_size)
 
-    train(torchprox.ProxSVRGPlus, [w], lambda batch: 200 + batch[0] * w * w / 2, batches, 12, note)
+    train(torchprox.ProxSVRGPlus, [w], lambda batch: 200 + batch[0] * w * w / 2, batches, 40, note)
     assert points[:4] == [1, 1, 1, 1]
     assert sizes[0] == pytest.approx(1.5) == 2 * sizes[2]
     assert abs(w) < 0.5

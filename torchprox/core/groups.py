@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Container, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchprox.core import options
@@ -83,6 +84,11 @@ def check(
         group[name] = rule(name, group.get(name))
     drop_absent_momentum(group)
     for param in group["params"]:
+        if param.requires_grad and param.layout != torch.strided:
+            raise ValueError(
+                f"a parameter has the sparse layout {param.layout}. Train its values as a dense parameter, "
+                "and build the sparse tensor from them in the forward pass"
+            )
         if isinstance(group["prox"], Operator) and not nn.parameter.is_lazy(param):
             check_prox(group["prox"], param, roles[param])
     for part in parts:

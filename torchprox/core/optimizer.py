@@ -184,7 +184,10 @@ class ProxOptimizer(torch.optim.Optimizer):
     def _stage(self, closure: Closure | None, trainable: TrainableParams, inputs: dict[str, Any]) -> Step:
         """A new step, in which nothing has happened yet."""
         workspace = self._workspace
-        evaluator = Evaluator(closure, trainable, workspace.modules, self._loss_scale(), self.check_finite)
+        scale = self._loss_scale()
+        if scale is not None and closure is not None:  # without one, the gradients already carry the scale
+            scale.settle()
+        evaluator = Evaluator(closure, trainable, workspace.modules, scale, self.check_finite)
         evaluator.copies = workspace.copies_gradients
         for name in self._closure_names:
             if inputs.get(name) is None:

@@ -194,7 +194,10 @@ class StepControl(Part):
         last_step = before["automatic_step"]
         rise = safeguard.objective(step) - before["last_objective"]
         # The cap falls at least halfway, on a log scale, from the metric's longest step to the plain one.
-        safeguard.undo(step, self.snapshots, at_most=last_step * self.max_multiple**0.5)
+        multiple = self.max_multiple**0.5
+        if self._is_strict and rise > abs(before["last_objective"]) > 0:  # a rise grows as the step's square
+            multiple = max(math.sqrt(abs(before["last_objective"]) / rise), 1 / self.max_multiple)
+        safeguard.undo(step, self.snapshots, at_most=last_step * multiple)
         # Undoing has evaluated the last snapshot again, which shows the noise of a sampled full_closure.
         noise = abs(counters["last_objective"] - before["last_objective"])
         if rise < NOISE * noise:

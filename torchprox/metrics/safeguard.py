@@ -89,6 +89,8 @@ def review(step: Step, longest: float, floor: float, strict: bool = False) -> Ve
         if verdict is Verdict.FAILED:
             counters["failed_step"] = min(counters["failed_step"], longest)
         safe_floor = min(floor, longest, SHRINKAGE**2 * counters["failed_step"])
+        if step.mode.automatic_step and counters["failed_step"] < math.inf:  # so the rise may well be real
+            safe_floor = min(safe_floor, longest / LATER_GROWTH)
         counters.update(step_cap=max(SHRINKAGE * longest, safe_floor), cap_growth=LATER_GROWTH)
 
     if verdict is Verdict.FAILED:

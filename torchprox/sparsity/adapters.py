@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchprox.core.distributed import shards
+from torchprox.core.hosts.frameworks import state_of
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Curvature, Group, adam_curvature
+from torchprox.core.trainable import was_used
 from torchprox.prox.base import Operator
 from torchprox.sparsity.selection.masked import MaskedParam
+
+ADAMS = (torch.optim.Adam, torch.optim.AdamW, torch.optim.NAdam, torch.optim.RAdam)
 
 
 def adapter_for(optimizer: torch.optim.Optimizer) -> TorchAdapter:
@@ -42,16 +47,25 @@ class TorchAdapter:
     def curvature(self, member: MaskedParam) -> Curvature | None:
         """What the optimizer divides each entry's step by, if that differs between entries."""
         group = self.groups[member.group]
-        state = self.optimizer.state.get(member.param) or {}
+        state = state_of(self.optimizer, member.param)
         eps = group["eps"] if isinstance(group.get("eps"), float) else 0.0
         for key in ("max_exp_avg_sq", "exp_avg_sq", "square_avg", "sum"):
-            moment = state.get(key)
-            if not isinstance(moment, Tensor) or not _is_entrywise(moment, member.param):
+            if not _is_entrywise(state.get(key), member.param):
                 continue
+            moment = state[key]
             if "betas" in group and "step" in state:
                 return adam_curvature(shards.local(moment), group["betas"][1], state["step"], eps)
             return Curvature(shards.local(moment), 0.5, eps=eps)
         return None
+
+    def possible_copies(self, member: MaskedParam) -> dict[str, Tensor]:
+        """The entries of its state that might be copies of the weights."""
+        state = state_of(self.optimizer, member.param)
+        return {key: value for key, value in state.items() if _is_entrywise(value, member.param)}
+
+    def steps_by_lr(self, group: Group) -> bool:
+        """Whether a steady gradient is known to move a weight by ``lr``. Other steps must be measured."""
+        return type(self.optimizer) in ADAMS
 
     def base_rate(self, member: MaskedParam) -> float:
         """The lr before its schedule. Only ratios between groups matter, so one that is 0 counts as 1."""
@@ -95,10 +109,17 @@ class ProxAdapter(TorchAdapter):
 
     def had_gradient(self, param: Tensor) -> bool:
         """In this step or an earlier one, as a closure's gradients are cleared."""
-        return param.grad is not None or bool(self.optimizer.state.get(param, {}).get("used"))
+        return param.grad is not None or was_used(self.optimizer.state.get(param, {}))
 
     def curvature(self, member: MaskedParam) -> Curvature | None:
         return self.optimizer.curvature(self.groups[member.group], member.param)
+
+    def possible_copies(self, member: MaskedParam) -> dict[str, Tensor]:
+        """None, as the optimizer is told of the masks."""
+        return {}
+
+    def steps_by_lr(self, group: Group) -> bool:
+        return "betas" in group
 
     def has_own_penalty(self, group: Group) -> bool:
         prox = group["prox"]
@@ -127,7 +148,7 @@ class ProxAdapter(TorchAdapter):
         group["penalize"] = is_on
 
 
-def _is_entrywise(moment: Tensor, param: Tensor) -> bool:
+def _is_entrywise(moment: Any, param: Tensor) -> bool:
     """Whether a moment has one plain number for each weight. Quantised and factored ones do not."""
     is_plain = type(moment) in (Tensor, type(param)) and moment.is_floating_point()
     return is_plain and moment.shape == param.shape

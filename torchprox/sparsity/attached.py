@@ -54,7 +54,11 @@ class AttachedBudget:
             attached.remove(other)
             for hook in other._hooks:
                 hook.remove()
-        attached.add(self)
+        self._attach()
+
+    def _attach(self) -> None:
+        optimizer = self.optimizer
+        _attached.setdefault(optimizer, WeakSet()).add(self)
         self._hooks: list[Any] = [
             optimizer.register_step_pre_hook(torch.compiler.disable(self._on_step_start)),
             optimizer.register_step_post_hook(torch.compiler.disable(self._on_step_end)),
@@ -62,6 +66,14 @@ class AttachedBudget:
             optimizer.register_load_state_dict_pre_hook(self._on_load_start),
             optimizer.register_load_state_dict_post_hook(self._on_load_end),
         ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_hooks"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickled optimizer has no hooks, so the copy of the budget attaches itself to it."""
+        vars(self).update(state)
+        self._attach()
 
     @property
     def names(self) -> list[str]:
@@ -128,7 +140,8 @@ class AttachedBudget:
     # ---- the optimizer's hooks
 
     def _on_step_start(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
-        self._pruner.follow_parameters()
+        self._catch_up()
+        self._record.withdraw()
         has_closure = any(argument is not None for argument in (*args[1:], *kwargs.values()))
         self._is_stepping = has_closure or not calls.is_allocation_request(optimizer)
         self._pruner.adapter.begin_step()
@@ -136,7 +149,7 @@ class AttachedBudget:
 
     def _on_step_end(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
         """This runs twice if a subclass's ``step`` calls ``super().step()``. Only the first call counts."""
-        if self._is_stepping and not self._pruner.adapter.skipped_step():
+        if self._is_stepping and self._pruner.step_counts():
             self._pruner.after_step()
         else:
             self._pruner.cut(self._pruner.ramps())
@@ -144,8 +157,14 @@ class AttachedBudget:
         self._store()
 
     def _on_save(self, optimizer: torch.optim.Optimizer) -> None:
-        self._pruner.follow_parameters()
+        self._catch_up()
         self._store()
+
+    def _catch_up(self) -> None:
+        """Follow what was done between steps. Some optimizers load a checkpoint without running the hooks."""
+        self._pruner.follow_parameters()
+        if self._record.was_replaced():
+            self._resume()
 
     def _on_load_start(self, optimizer: torch.optim.Optimizer, state_dict: dict[str, Any]) -> None:
         self._pruner.follow_parameters()

@@ -16,6 +16,7 @@ from torch import Tensor
 from torchprox.prox.builtin import Builtin
 from torchprox.roles import Role
 from torchprox.sparsity.adapters import adapter_for
+from torchprox.sparsity.hidden_copies import HiddenCopies
 from torchprox.sparsity.schedule import Ramp, Settings
 from torchprox.sparsity.selection import penalty
 from torchprox.sparsity.selection.masked import MaskedParam, apply_masks
@@ -43,20 +44,26 @@ class State:
         steps: The optimizer's steps so far.
         step_length: How far the mean weight moved in the last step that was measured, in units of ``lr``.
         members: The covered parameters with their masks, by the covering's keys.
+        copies: The keys under which the optimizer keeps copies of the weights.
     """
 
     steps: int = 0
     step_length: float = 0.0
     members: dict[str, MaskedParam] = field(default_factory=dict)
+    copies: list[str] = field(default_factory=list)
 
     def history(self) -> str:
         """All but the steps and the masks, as text, which every kind of checkpoint carries unchanged."""
         members = {key: [each.joined, each.idle, each.mean_curvature] for key, each in self.members.items()}
-        return json.dumps({"pace": self.step_length, "members": members})
+        history: dict[str, object] = {"pace": self.step_length, "members": members}
+        if self.copies:
+            history["copies"] = self.copies
+        return json.dumps(history)
 
     def load_history(self, text: str) -> None:
         history = json.loads(text)
         self.step_length = history["pace"]
+        self.copies = history.get("copies", [])
         for key, member in self.members.items():
             member.joined, member.idle, member.mean_curvature = history["members"].get(key, (None, True, 0.0))
 
@@ -83,6 +90,7 @@ class Pruner:
         self.settings = settings
         self.automatic_penalty = automatic_penalty
         self.state = State()
+        self._copies = HiddenCopies(self.adapter.possible_copies)
         self._known_params: list[Tensor] = []
         self._samples: dict[MaskedParam, Tensor] = {}
         self.follow_parameters()
@@ -102,12 +110,18 @@ class Pruner:
                 moving = [member for member in members if self.adapter.groups[member.group]["lr"]]
                 self._samples.update({member: penalty.sample(member) for member in moving})
 
+    def step_counts(self) -> bool:
+        """False for a skipped step. Once the ramps are over that is not asked, as it waits for the device."""
+        is_ramping = any(self.state.steps < ramp.end for ramp in self.ramps())
+        return not (is_ramping and self.adapter.skipped_step())
+
     @torch.no_grad()
     def after_step(self) -> None:
         """Count the step, choose the support and apply the penalty if they are due, and zero the rest."""
         ramps = self.ramps()
         self.state.steps += 1
         step = self.state.steps
+        self.state.copies = sorted({*self.state.copies, *self._copies.find_new(self.state.members.values())})
         for ramp, members in ramps.items():
             for member in members:
                 if member.idle and self.adapter.had_gradient(member.param):
@@ -126,6 +140,12 @@ class Pruner:
             self.state.step_length = penalty.measure_step_length(self._samples, rates)
             self._samples = {}
         scored = [self._scored(member) for member in members]
+        if any(
+            choice.curvature is None and not member.idle
+            for member, choice in zip(members, scored, strict=True)
+        ):
+            for choice in scored:  # scores with a curvature cannot be compared with those without
+                choice.curvature = None
         self.structure.select(scored, share)
         for member, choice in zip(members, scored, strict=True):
             if choice.allowed is not None:
@@ -159,7 +179,7 @@ class Pruner:
             if self.adapter.has_own_penalty(group):
                 continue
             length = float(group["lr"])
-            is_adam = scored[0].curvature is not None and "betas" in group
+            is_adam = scored[0].curvature is not None and self.adapter.steps_by_lr(group)
             if not is_adam:
                 length *= self.state.step_length * self.adapter.noise_gain(group)
             threshold = penalty.EVERY * length * strength
@@ -170,9 +190,12 @@ class Pruner:
         """Zero the weights outside the masks."""
         masked = []
         for ramp, members in ramps.items():
-            if self.settings.keep_zeros or self.state.steps > ramp.start:
+            if self.settings.keep_zeros or self.state.steps > ramp.start or ramp.first < 1:
                 masked += members
         apply_masks([member.weights for member in masked], [member.keep for member in masked])
+        for member in masked if self.state.copies else []:
+            for copy in self._copies.of(member, self.state.copies):
+                copy.mul_(member.keep.to(copy.device))
         torch.clear_autocast_cache()
 
     def inform_optimizer(self, ramps: Ramps) -> None:

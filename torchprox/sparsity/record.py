@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchprox.core.distributed import shards
+from torchprox.core.hosts.frameworks import state_of
 from torchprox.sparsity.pruner import State
 from torchprox.sparsity.schedule import Settings
 from torchprox.sparsity.selection.masked import MaskedParam
@@ -41,6 +42,16 @@ class Record:
         self.optimizer = optimizer
         self.name = name
         self._stateless = f"{name}_supports"
+        self._written: str | None = None
+
+    def was_replaced(self) -> bool:
+        """Whether a checkpoint has been loaded since the last `write`."""
+        return bool(self.optimizer.param_groups[0].get(self.name, self._written) != self._written)
+
+    def withdraw(self) -> None:
+        """Take the position out until the next `write`. A compiled step would compile anew for each one."""
+        for key in (self.name, self._stateless):
+            self.optimizer.param_groups[0].pop(key, None)
 
     def write(self, settings: Settings, state: State) -> None:
         saved_settings = asdict(settings)
@@ -53,11 +64,11 @@ class Record:
             "history": state.history(),
         }
         group = self.optimizer.param_groups[0]
-        group[self.name] = json.dumps(header)
+        group[self.name] = self._written = json.dumps(header)
 
         stateless = {}
         for key, member in state.members.items():
-            param_state = self.optimizer.state.get(member.param)
+            param_state = state_of(self.optimizer, member.param)
             if param_state:
                 param_state[SUPPORT] = member.distributed_keep
             else:
@@ -79,7 +90,7 @@ class Record:
         stateless = group.get(self._stateless, {})
         masks = {}
         for key, member in members.items():
-            param_state = self.optimizer.state.get(member.param) or {}
+            param_state = state_of(self.optimizer, member.param)
             mask = param_state.get(SUPPORT, stateless.get(key))
             if mask is not None:
                 masks[key] = shards.part_of(mask, member.param)

@@ -68,7 +68,7 @@ class Settings:
         start = max(joined, self.start)
         length = max(1, round(self.ramp * (self.total_steps - start)))
         interval = self.interval or min(max(length // PROJECTIONS, 1), LONGEST_INTERVAL)
-        first = 1.0 if self.first is None or joined else self.first
+        first = 1.0 if self.first is None or joined > self.start else self.first
         return Ramp(start, start + length, interval, self.density, first)
 
 

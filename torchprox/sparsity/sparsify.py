@@ -9,7 +9,8 @@ from torch import nn
 
 from torchprox import layers
 from torchprox.core import options
-from torchprox.core.hosts.frameworks import unwrapped
+from torchprox.core.distributed.ranks import reshard
+from torchprox.core.hosts.frameworks import with_hooks
 from torchprox.sparsity.attached import AttachedBudget
 from torchprox.sparsity.covering import ModelCovering, Patterns
 from torchprox.sparsity.schedule import RULES, Settings
@@ -48,7 +49,7 @@ def sparsify(
 
     Args:
         model: The module that is trained.
-        optimizer: Any ``torch.optim`` optimizer or one of ours, also in Accelerate's or Lightning's wrapper.
+        optimizer: Any ``torch.optim.Optimizer``, also in a wrapper such as Accelerate's or Opacus's.
         density: The share of the covered weights that end nonzero, rounded down.
         total_steps: The optimizer steps in the whole run. Micro-batches and skipped steps do not count.
         structure: ``"weights"``; ``"units"`` for whole neurons, channels and attention heads, which `shrink`
@@ -84,7 +85,8 @@ def sparsify(
         total                       20   20.00%
     """
     options.instance(nn.Module, "a torch.nn.Module")("model", model)
-    inner = options.instance(torch.optim.Optimizer, "a torch optimizer")("optimizer", unwrapped(optimizer))
+    inner = options.instance(torch.optim.Optimizer, "a torch optimizer")("optimizer", with_hooks(optimizer))
+    reshard(model)
     options.flag("uniform", uniform)
     options.choice("weights", "flops")("cost", cost)
     if cost != "weights" and structure != "units":

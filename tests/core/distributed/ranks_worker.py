@@ -78,9 +78,14 @@ class RankLoop(Loop):
         return [whole(param.detach()).clone() for param in self.model.parameters()]
 
 
+def options_for(method):
+    return OPTIONS | method.clipped(OPTIONS["max_grad_norm"])
+
+
 def training(method, wrapper, out):
     """With a NaN on one rank, a density budget, the diagnostics and a sharded checkpoint on the way."""
-    plain, loop = Loop(method, **OPTIONS), RankLoop(method, wrapper, **OPTIONS)
+    options = options_for(method)
+    plain, loop = Loop(method, **options), RankLoop(method, wrapper, **options)
     if wrapper == "fsdp" and "hessian_loss" in method.closures:
         with pytest.raises(RuntimeError, match="Leave it out"):
             loop.run(3)
@@ -326,7 +331,8 @@ def main(out):
         if "fsdp" in name and not FSDP_ON_CPU:
             continue
         try:
-            scenario()
+            with mock.patch.object(gc, "get_freeze_count", return_value=scenario is a_frozen_heap):
+                scenario()
             results[name] = "passed"
         except BaseException:
             results[name] = traceback.format_exc()

@@ -46,9 +46,11 @@ def load(loop, folder):
 def test_saved_on_two_ranks_and_resumed_on_one(out, method, wrapper):
     if wrapper == "fsdp" and "hessian_loss" in method.closures:
         pytest.skip("refused")
-    resumed = load(Loop(method, **ranks_worker.OPTIONS), out / f"{method.name}-{wrapper}")
+    resumed = load(Loop(method, **ranks_worker.options_for(method)), out / f"{method.name}-{wrapper}")
     assert resumed.steps == 5
-    assert_near(resumed.run(4).weights(), Loop(method, **ranks_worker.OPTIONS).run(9).weights(), 1e-6)
+    assert_near(
+        resumed.run(4).weights(), Loop(method, **ranks_worker.options_for(method)).run(9).weights(), 1e-6
+    )
 
 
 def test_asking_for_a_template_counts_no_step(method):

@@ -52,6 +52,8 @@ def test_scaled_gradients_give_the_unscaled_weights_while_the_scale_grows(method
 
 
 def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(method, device):
+    if method.searches:
+        pytest.skip("an overflow at a trial point only shortens the step")
     # With its usual eps, Adam takes a whole step along the rounding error of a tiny gradient.
     options = {"eps": 1e-2} if method.is_adam else {}
     loop = Scaled(method, device, scale=2.0**10, **options)
@@ -71,6 +73,7 @@ def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(metho
             if len(calls) < target:
                 break
             assert_identical(everything(loop), before)
+            loop.scaler.update()
             assert loop.scaler.get_scale() == 2.0**9
     assert loop.steps == 4
     assert_near(

@@ -52,6 +52,14 @@ def find_wrappers(params: list[Tensor], model: nn.Module | None = None) -> list[
     return found
 
 
+def reshard(model: nn.Module) -> None:
+    """Give a model under FSDP2 its sharded parameters back, which a forward pass can leave gathered."""
+    if dist.is_available() and dist.is_initialized():
+        for module in model.modules():
+            if isinstance(module, _wrapper_classes()) and hasattr(module, "reshard"):
+                module.reshard()  # type: ignore[operator]
+
+
 class Ranks:
     """The process groups behind a model's DDP or FSDP2 wrappers.
 

@@ -170,7 +170,7 @@ class Evaluator(GradientReader):
     def finish(self) -> None:
         """End a step that was taken or skipped: report to the loss scaler, and note what was used."""
         if self.scale is not None and any(self.received):
-            self.scale.report(overflowed=self.overflowed, at_once=self.closure is not None)
+            self.scale.report(overflowed=self.overflowed)
         self.modules.resume_watching_if_used(self.received)
 
     def undo(self, *, random_state: bool = True) -> None:

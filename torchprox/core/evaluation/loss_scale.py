@@ -39,29 +39,18 @@ class LossScale:
             )
         return scale
 
-    def report(self, *, overflowed: bool, at_once: bool) -> None:
-        """Tell the scaler how the step went, whether or not the loop calls ``scaler.update()``.
+    def report(self, *, overflowed: bool) -> None:
+        """Leave the step on record for the loop's ``scaler.update()``, or for `settle` if that never comes.
 
-        The step is left on record for the loop's own update, and is counted here one step later if that
-        never came. An overflow lowers the scale ``at_once``, unless other gradients may still carry it, or
-        another optimizer has just done so.
+        The scale does not change here, since the gradients of another optimizer may still carry it.
         """
         if self._unscaled:
             return
         self.settle()
-        lowered = any(record.get("lowered") for record in scaler_records(self._scaler).values())
-        self._record(overflowed and not lowered)
-        if overflowed and at_once and not lowered:
-            self._scaler.update()
-            self._record(False, lowered=True)
+        flag = torch.full_like(self._tensor(), float(overflowed))
+        scaler_records(self._scaler)[self._key]["found_inf_per_device"] = {flag.device: flag}
 
     def settle(self) -> None:
         """Count a step that is still on record."""
-        if self._key in scaler_records(self._scaler):
+        if self._key in scaler_records(self._scaler) and not self._unscaled:
             self._scaler.update()
-
-    def _record(self, found_inf: bool, lowered: bool = False) -> None:
-        flag = torch.full_like(self._tensor(), float(found_inf))
-        scaler_records(self._scaler)[self._key].update(
-            found_inf_per_device={flag.device: flag}, lowered=lowered
-        )

@@ -12,7 +12,10 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from torch import Tensor
 from torch.optim import Optimizer
+
+from torchprox.core.hosts.internals import runs_step_hooks
 
 SCALER_ROUTE = (
     "GradScaler.step cannot drive a closure: its gradients would stay scaled. Build the optimizer with "
@@ -41,6 +44,26 @@ def unwrapped(optimizer: Any) -> Any:
     while isinstance(getattr(optimizer, "optimizer", None), Optimizer):
         optimizer = optimizer.optimizer
     return optimizer
+
+
+def with_hooks(optimizer: Any) -> Any:
+    """The optimizer that runs step hooks, also from inside a wrapper that has none, such as Opacus's."""
+    optimizer = unwrapped(optimizer)
+    if not isinstance(optimizer, Optimizer) or runs_step_hooks(optimizer):
+        return optimizer
+    inside = [value for value in vars(optimizer).values() if isinstance(value, Optimizer)]
+    if len(inside) != 1:
+        raise TypeError(
+            f"{type(optimizer).__name__} does not run torch's step hooks, and does not wrap exactly one "
+            "optimizer that does. Pass each optimizer inside it in a call of its own."
+        )
+    return with_hooks(inside[0])
+
+
+def state_of(optimizer: Optimizer, param: Tensor) -> dict[str, Any]:
+    """The state that a parameter's steps use, which is empty if there is none or it is out of reach."""
+    is_spread_over_ranks = hasattr(optimizer, "consolidate_state_dict")  # as in ZeroRedundancyOptimizer
+    return {} if is_spread_over_ranks else optimizer.state.get(param) or {}
 
 
 def pass_on_settings(wrapper: Any, optimizer: Any) -> None:

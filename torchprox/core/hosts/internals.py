@@ -88,3 +88,8 @@ def uncompiled(module: nn.Module) -> nn.Module:
 def compiler_is_loaded() -> bool:
     """Whether anything can have been compiled. Loading the compiler only to ask would take seconds."""
     return "torch._dynamo" in sys.modules
+
+
+def runs_step_hooks(optimizer: torch.optim.Optimizer) -> bool:
+    """False for a wrapper that never called the constructor of ``Optimizer``."""
+    return "_optimizer_state_dict_pre_hooks" in vars(optimizer)

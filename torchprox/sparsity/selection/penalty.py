@@ -3,11 +3,12 @@
 Let s be the curvature that a diagonal optimizer divides a weight's step by, and s̄ its mean over the kept
 weights. Each step soft-thresholds the weight by ``length · strength · min(s̄ / s, BOOST)``. That is the prox
 of ``strength · s̄ · |x|`` in the optimizer's metric. ``length`` is how far a steady gradient of typical size
-would move a weight: ``lr`` under Adam, and measured under any other optimizer.
+would move a weight: ``lr`` under torch's Adam and ours, and measured under any other optimizer.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -35,17 +36,20 @@ def sample(member: MaskedParam) -> Tensor:
     """A copy of evenly spaced weights. The spacing is odd, so that it does not follow a row's length."""
     x = member.weights
     spacing = (x.numel() // SAMPLE) | 1
-    return x.take(torch.arange(0, x.numel(), spacing, device=x.device))
+    return x.reshape(-1)[::spacing].clone()
 
 
 def measure_step_length(before: dict[MaskedParam, Tensor], rates: list[float]) -> float:
-    """How far the sampled weights that moved have gone on average, in units of their group's lr."""
+    """How far the sampled weights that moved have gone on average, in units of their group's lr.
+
+    It is 0 in a run that has diverged.
+    """
     sums = []
     for member, old in before.items():
         moves = (sample(member) - old).abs().float() / rates[member.group]
         sums.append(torch.stack([moves.sum(), moves.count_nonzero().float()]))
     length, moved = shards.total(sums, [member.param for member in before]).tolist()
-    return length / max(moved, 1)
+    return length / max(moved, 1) if math.isfinite(length) else 0.0
 
 
 def mean_curvature(members: list[ScoredParam]) -> float:

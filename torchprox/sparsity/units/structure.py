@@ -43,7 +43,11 @@ class Units(Structure):
         while isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
         if any(map(shards.is_sharded, model.parameters())):
-            raise ValueError("structure='units' must trace the whole model; call sparsify before sharding it")
+            raise ValueError(
+                "structure='units' must trace the whole model; call sparsify before sharding it. Sharding "
+                "replaces the parameters, so afterwards put the new ones in the optimizer's groups: with one "
+                "group, optimizer.param_groups[0]['params'] = list(model.parameters())"
+            )
         graph = UnitGraph(model, example)
         graph.warn_of_unreached(stacklevel=3)
         roles = layers.roles(model)
