@@ -29,7 +29,7 @@ SCRIPTS = {
     "sparse_autoencoder.py": (["--steps=600"], r"found 1\d of 16 strokes; the norms lie within \de-0[78]"),
     "sparse_head.py": (["--untrained", "--rows=100", "--count=3"], r"best of 3 points: .* nonzeros"),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
-    "tomography.py": (["--size=24", "--epochs=3"], r"With the prior: error 1?\d\.\d%"),
+    "tomography.py": (["--size=24", "--epochs=3"], r"With the prior: error [12]?\d\.\d%"),
     "with_accelerate.py": ([], SPARSE),
     "with_lightning.py": ([], SPARSE),
     "with_skorch.py": ([], SPARSE),

@@ -7,18 +7,6 @@ from torch import nn
 import torchprox
 
 
-def test_a_used_parameters_state_has_the_keys_of_torchs():
-    keys = []
-    for cls in (torchprox.ProxAdamW, torch.optim.AdamW):
-        x = torch.ones(2, requires_grad=True)
-        optimizer = cls([x], 0.1)
-        x.sum().backward()
-        optimizer.step()
-        optimizer.load_state_dict(optimizer.state_dict())
-        keys.append(set(optimizer.state[x]))
-    assert keys[0] == keys[1]
-
-
 def test_an_overflow_leaves_the_step_of_an_optimizer_that_shares_the_scaler():
     ours, theirs = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     scaler = torch.amp.GradScaler("cpu", init_scale=8.0)

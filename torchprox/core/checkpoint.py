@@ -20,7 +20,7 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.mode import Mode
-from torchprox.core.trainable import UNUSED, Group, Layout, State
+from torchprox.core.trainable import Group, Layout, State
 from torchprox.prox import serial
 
 FORMAT = 1
@@ -71,8 +71,6 @@ def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
         return state
     upgraded = {"_roles": {}, **state, "_mode": mode_of(state["param_groups"][0])}
     upgraded.pop("_surroundings", None)
-    for entry in upgraded["state"].values():
-        _take_in_flag(entry)
     for group in upgraded["param_groups"]:
         group.pop(_LOADER_KEY, None)
     for key in _MODE_KEYS:
@@ -85,7 +83,7 @@ def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 def export(packed: dict[str, Any], groups: list[Group], mode: Mode) -> dict[str, Any]:
     """Make torch's packed state dict loadable with ``weights_only=True``, and describe its contents."""
-    state = {index: _as_saved(entry) for index, entry in packed["state"].items() if entry}
+    state = {index: dict(entry) for index, entry in packed["state"].items() if entry}
     for saved, group in zip(packed["param_groups"], groups, strict=True):
         saved.update({key: _plain(value) for key, value in saved.items()})
         if mode.automatic_step:
@@ -103,19 +101,6 @@ def export(packed: dict[str, Any], groups: list[Group], mode: Mode) -> dict[str,
             contents.append([list(param.shape), sorted(tensor_keys)])
         saved["contents"] = json.dumps(contents)
     return {**packed, "state": state}
-
-
-def _as_saved(entry: State) -> State:
-    """With the flag ``used`` always present, as a distributed checkpoint needs the same keys every time."""
-    saved = dict(entry)
-    saved["used"] = not saved.pop(UNUSED, False)
-    return saved
-
-
-def _take_in_flag(entry: State) -> None:
-    """The reverse of `_as_saved`, in place."""
-    if not entry.pop("used", True):
-        entry[UNUSED] = True
 
 
 def _plain(value: Any) -> Any:
@@ -248,7 +233,6 @@ def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> 
             "(for SAGA, with num_batches)."
         )
     state = dict(entry)
-    _take_in_flag(state)
     for key, value in entry.items():
         if isinstance(value, Tensor):
             _check_shape(value.shape, param, where)

@@ -20,7 +20,7 @@ from torchprox.core.evaluation.evaluator import Closure, Evaluator
 from torchprox.core.evaluation.generators import draw_bits
 from torchprox.core.evaluation.modules import Modules
 from torchprox.core.mode import Mode
-from torchprox.core.trainable import UNUSED, Cohort, Group, Layout, State, TrainableParams
+from torchprox.core.trainable import Cohort, Group, Layout, State, TrainableParams
 from torchprox.core.vectors import Vector
 
 __all__ = ["Cohort", "Group", "Layout", "State", "Step", "Workspace"]
@@ -218,7 +218,7 @@ class Step:
                 state[key] = shards.wrap(tensor, param)
         for state, received in zip(self.states, self.evaluator.received, strict=True):
             if received:
-                state.pop(UNUSED, None)
+                state["used"] = True
             if received or trainable.needs_closure:
                 state["step"] += 1
         self._optimizer_state.update(trainable.new_states)

@@ -19,8 +19,6 @@ Group = dict[str, Any]
 State = dict[str, Any]
 Layout = dict[str, Callable[[Tensor], Tensor]]
 """The state tensors of a parameter, each with the function that makes it from the weights."""
-UNUSED = "unused"
-"""Marks a state until its first gradient. After that it holds only tensors and ``step``, as torch's do."""
 
 _KIND = attrgetter("requires_grad", "dtype", "device")
 
@@ -145,16 +143,11 @@ class TrainableParams:
         for place, param in enumerate(self.params):
             state = self.states[place]
             group = self.owners[place]
-            if received[place] or (self.needs_closure and was_used(state)):
+            if received[place] or (self.needs_closure and state["used"]):
                 key = (id(group), param.device, self.dtypes[place], state["step"])
                 cohort = found.setdefault(key, Cohort(group, [], 0, param.is_complex()))
                 cohort.indices.append(place)
         return list(found.values())
-
-
-def was_used(state: State) -> bool:
-    """Whether the parameter has ever had a gradient."""
-    return "step" in state and UNUSED not in state
 
 
 def _is_bare(param: Tensor) -> bool:
@@ -168,7 +161,7 @@ def _fitted_state(param: Tensor, stored: State, layout: Layout) -> State:
     dtype = vectors.working_dtype(param)
     if dtype is not x.dtype:
         layout = {**layout, "master": Tensor.clone}
-    state: State = {"step": 0} if "step" in stored else {"step": 0, UNUSED: True}
+    state: State = {"step": 0, "used": False}
     for key, value in stored.items():
         if key in layout or not vectors.is_real_state(value):
             state[key] = value

@@ -12,7 +12,6 @@ from torchprox.core import vectors
 from torchprox.core.evaluation.generators import RandomState
 from torchprox.core.parts import proxes
 from torchprox.core.step import Step
-from torchprox.core.trainable import was_used
 from torchprox.metrics.flat import flatten, unflatten
 from torchprox.metrics.secant import refuse_saddles, smooth_change, smooth_loss
 from torchprox.prox import hooks
@@ -31,7 +30,7 @@ def search(step: Step, lr_of: list[float], max_iter: int) -> None:
     iterate = objective.start()
     blocks = []
     for place, (param, prox) in enumerate(zip(step.params, proxes(step), strict=True)):
-        is_used = step.evaluator.received[place] or was_used(step.states[place])
+        is_used = step.evaluator.received[place] or step.states[place]["used"]
         if prox is not None and not isinstance(prox, Operator):
             prox = _InOwnPrecision(prox, step["x"][place])
         blocks.append(Block(param.shape, prox, lr_of[place] if is_used else 0.0, param.is_complex()))

@@ -15,7 +15,6 @@ from torchprox.core.distributed.ranks import find_wrappers
 from torchprox.core.evaluation.evaluator import Evaluator
 from torchprox.core.evaluation.modules import watching
 from torchprox.core.hosts.internals import buffer_slots
-from torchprox.core.trainable import was_used
 
 
 @contextmanager
@@ -116,7 +115,7 @@ class _Discovery:
         seen = self._modules.parameters()
         places = []
         for place, param in enumerate(evaluator.params):
-            used = evaluator.received[place] or was_used(evaluator.trainable.states[place])
+            used = evaluator.received[place] or evaluator.trainable.states[place]["used"]
             if not used and param not in seen:
                 places.append(place)
         return places
