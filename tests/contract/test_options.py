@@ -118,9 +118,8 @@ def test_a_group_added_mid_run_starts_cleanly_with_a_new_snapshot(method):
     loop.step()
     assert ("full_closure" in calls) == ("full_closure" in method.closures)
     assert 0 < (loop.model[2].weight - head).abs().max() < 1
-    assert (loop.run(4).model[2].weight - head).abs().max() < (
-        1 if method.is_untuned else 0.5 + 2 * method.searches
-    )
+    limit = 2.5 if method.searches else 1 if method.is_untuned else 0.5
+    assert (loop.run(4).model[2].weight - head).abs().max() < limit
 
 
 @pytest.mark.filterwarnings("ignore:.*found gradients")
