@@ -1,10 +1,11 @@
 """Full-batch FISTA, as the rival of `fit` and of the snapshot methods."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
+
+from torchprox.prox.momentum import next_momentum
 
 
 def fista(
@@ -31,7 +32,7 @@ def fista(
                 step /= 2
             if (move * (new - x)).sum() < 0:
                 age = 1.0
-            next_age = (1 + math.sqrt(1 + 4 * age**2)) / 2
-            point = new + (age - 1) / next_age * (new - x)
-            x, age = new, next_age
+            momentum, age = next_momentum(age)
+            point = new + momentum * (new - x)
+            x = new
         yield x, passes

@@ -14,11 +14,11 @@ from scipy.optimize import minimize
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
-from torch.profiler import ProfilerActivity, profile
 from torchvision.datasets import MNIST
 
 import torchprox
 from benchmarks.fista import fista
+from benchmarks.memory import peak_allocation
 from benchmarks.timing import cpu_seconds, print_table
 
 GAP = 1e-5
@@ -95,18 +95,9 @@ def growth(data: Path) -> None:
     for size, features in [(20_000, 512), (200_000, 512), (20_000, 5120), (60_000, 512)]:
         problem = Head(data, size, features)
         seconds, (result, _) = cpu_seconds(problem.fit)
-        rows.append([size, features, seconds, result.passes, _peak_bytes(problem.fit) / 2**20])
+        rows.append([size, features, seconds, result.passes, peak_allocation(problem.fit) / 2**20])
     print_table(
         "Growth with the data", ["rows", "features", "seconds", "passes", "peak beside the data, MiB"], rows
-    )
-
-
-def _peak_bytes(call: Callable[[], Any]) -> int:
-    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        call()
-    events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
-    return int(
-        np.cumsum([event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]).max()
     )
 
 

@@ -53,21 +53,26 @@ def model(op, z, shape):
     return cp.Constant(0.0), constraints[type(op)]()
 
 
-def assert_matches_solver(op, x, step):
+def solve(op, x, step):
+    """The map's problem once solved, with its variable and its penalty."""
     z = cp.Variable(x.numel(), complex=x.is_complex())
     penalty, constraints = model(op, z, tuple(x.shape))
     scales = np.broadcast_to(2 * np.asarray(step), x.shape).ravel() ** -0.5
     distance = cp.sum_squares(cp.multiply(scales, z - x.numpy().ravel()))
     problem = cp.Problem(cp.Minimize(penalty + distance), constraints)
     problem.solve(cp.CLARABEL)
+    return problem, z, penalty
 
+
+def assert_matches_solver(op, x, step):
+    problem, z, penalty = solve(op, x, step)
     ours = op(x, step)
     assert_close(ours, torch.from_numpy(z.value).reshape(x.shape), atol=1e-3, rtol=0)
     # The solver's objective is far more accurate than its minimiser, so that is the sharp comparison.
     best = problem.value
     z.value = ours.numpy().ravel()
     assert problem.objective.value <= best + 1e-7 * max(best, 1)
-    assert all(np.max(constraint.violation()) < 1e-12 for constraint in constraints)
+    assert all(np.max(constraint.violation()) < 1e-12 for constraint in problem.constraints)
     assert op.value(ours).item() == pytest.approx(penalty.value, abs=1e-12)
 
 

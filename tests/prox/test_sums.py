@@ -3,7 +3,6 @@
 import itertools
 
 import cvxpy as cp
-import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -12,7 +11,7 @@ from torch.testing import assert_close
 import torchprox
 from tests.compare import through_a_file
 from tests.prox.cases import draw, objective, spread, steps_for
-from tests.prox.test_convex import assert_matches_solver, model
+from tests.prox.test_convex import assert_matches_solver, model, solve
 from torchprox import prox
 from torchprox.prox import sums
 
@@ -37,11 +36,7 @@ TRIPLES = [
 
 
 def solved(op, x, step):
-    z = cp.Variable(x.numel())
-    penalty, constraints = model(op, z, tuple(x.shape))
-    scales = np.broadcast_to(2 * np.asarray(step), x.shape).ravel() ** -0.5
-    distance = cp.sum_squares(cp.multiply(scales, z - x.numpy().ravel()))
-    cp.Problem(cp.Minimize(penalty + distance), constraints).solve(cp.CLARABEL)
+    _, z, _ = solve(op, x, step)
     return torch.from_numpy(z.value).view(x.shape)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -22,3 +24,7 @@ class Mode:
     def is_tuned(self) -> bool:
         """Whether the user gave all of these settings."""
         return not self.automatic_step and not self.from_loader
+
+    def has_one_batch(self, settings: Mapping[str, Any]) -> bool:
+        """Whether the settings that follow from the loader show that it has a single batch."""
+        return any(settings[name] == 1 for name in self.from_loader)

@@ -341,7 +341,6 @@ class ProxOptimizer(torch.optim.Optimizer):
         for place, role in enumerate(roles.values()):
             if role.name:
                 self._roles[number, place] = role
-        self._workspace.modules.claim(roles)
         self._workspace.modules.watch_again()
         self._guard.inspect_again()
 

@@ -67,8 +67,7 @@ class FromRows:
         self._objective = objective
         self._size = len(objective.decay)
         self._first_moments: Tensor | None = None
-        is_bias = [block.prox is None and len(block.shape) < 2 for block in objective.weights.blocks]
-        self._biases = objective.weights.per_block(is_bias).nonzero().flatten()
+        self._biases = objective.weights.per_block(objective.weights.is_bias).nonzero().flatten()
 
     def diagonal(self, iterate: Iterate, value: float) -> tuple[Tensor, Centring | None]:
         """Each weight's curvature at an iterate with this objective value, once its input is centred."""
@@ -76,13 +75,11 @@ class FromRows:
         keeps_samples = SAMPLES * self._size <= MOST_SAMPLE_ENTRIES
         samples = []
         squares = torch.zeros_like(iterate.x)
-        count = 0
         for sample in self._samples(iterate, SAMPLES):
             squares += sample.square()
-            count += 1
             if keeps_samples:
                 samples.append(sample)
-        moments = squares / count + (iterate.gradient - objective.decay * iterate.x).square()
+        moments = squares / SAMPLES + (iterate.gradient - objective.decay * iterate.x).square()
         curvature = self._floored(_filled(moments, objective)) / (2 * _size(iterate, value))
         if not keeps_samples:
             return curvature + objective.decay, None

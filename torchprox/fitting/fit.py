@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torchprox.batches.closures import progress_bar
 from torchprox.batches.mean_gradient import LossFunction
 from torchprox.core import options
+from torchprox.core.distributed.ranks import has_process_group
 from torchprox.fitting import checks, stochastic
 from torchprox.fitting.data import as_data
 from torchprox.fitting.minimiser import Minimiser
@@ -130,7 +130,7 @@ class Fitter:
             names = ", ".join(each.__name__ for each in stochastic.METHODS)
             raise ValueError(f"method must be None or one of the classes {names}, got {method!r}")
         if options.optional(options.flag)("distributed", distributed) is None:
-            distributed = dist.is_available() and dist.is_initialized()
+            distributed = has_process_group()
         self._method = method
         self._tol = options.number(0, 1, open_low=True, open_high=True)("tol", tol)
         self._max_passes = (
@@ -156,7 +156,7 @@ class Fitter:
         It is not if a tensor has no gradient there, as in a network with hidden layers.
         """
         blocks = self.weights.blocks
-        is_bias = [block.prox is None and len(block.shape) < 2 for block in blocks]
+        is_bias = self.weights.is_bias
         x = start.x * self.weights.per_block(is_bias if not all(is_bias) else [False] * len(blocks))
         if torch.equal(x, start.x) or penalty(blocks, x) == math.inf:
             return start

@@ -35,6 +35,7 @@ class Weights:
     Attributes:
         blocks: Each parameter's shape and operator.
         decays: Each parameter's weight decay.
+        is_bias: Whether each parameter is a vector or a number with no operator.
         eps: The precision of the coarsest parameter.
     """
 
@@ -55,6 +56,7 @@ class Weights:
                 "prox would act on nothing: in a module it goes on the trainable matrices, and spares "
                 "vectors. Pass the tensors that it is meant for, or parameter groups, in place of the module."
             )
+        self.is_bias = [block.prox is None and len(block.shape) < 2 for block in self.blocks]
         self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
         self.device = torch.device("cpu") if self.params[0].is_mps else self.params[0].device
 

@@ -17,7 +17,7 @@ from torchprox.metrics import line_search
 from torchprox.metrics.flat import flatten, unflatten
 from torchprox.metrics.hessian import hessian_product
 from torchprox.metrics.scalar import Scalar
-from torchprox.metrics.secant import smooth_change
+from torchprox.metrics.secant import since_snapshot, smooth_change
 from torchprox.solver import Block, LBFGSMatrix, solve
 from torchprox.solver.blocks import check_solvable
 
@@ -170,8 +170,7 @@ class LBFGS(Scalar):
         """
         if not step.mode.automatic_step or step.at_snapshot:
             return 1.0
-        distance = list(torch._foreach_sub(step["x"], step["snapshot"]))
-        change = smooth_change(step, distance, list(torch._foreach_sub(step["grad"], step["reference_grad"])))
+        distance, change = since_snapshot(step)
         reaction = AUTOMATIC_LR * self._matrix(step).inverse_norm(flatten(step, change))
         if not reaction:
             return 1.0

@@ -16,6 +16,7 @@ from torchprox.metrics.flat import flatten, unflatten
 from torchprox.metrics.secant import refuse_saddles, smooth_change, smooth_loss
 from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
+from torchprox.prox.builtin import in_double
 from torchprox.solver.blocks import Block
 from torchprox.solver.descent import Descent, Iterate, Pairs
 
@@ -30,7 +31,7 @@ def search(step: Step, lr_of: list[float], max_iter: int) -> None:
     iterate = objective.start()
     blocks = []
     for place, (param, prox) in enumerate(zip(step.params, proxes(step), strict=True)):
-        is_used = step.evaluator.received[place] or step.states[place]["used"]
+        is_used = step.evaluator.has_had_gradient(place)
         if prox is not None and not isinstance(prox, Operator):
             prox = _InOwnPrecision(prox, step["x"][place])
         blocks.append(Block(param.shape, prox, lr_of[place] if is_used else 0.0, param.is_complex()))
@@ -53,10 +54,9 @@ class _Objective:
     def __init__(self, step: Step) -> None:
         self._step = step
         self._random_state = RandomState(step.trainable.devices)
-        self._device = torch.device("cpu") if step["x"][0].is_mps else step["x"][0].device
 
     def flat(self, name: str) -> Tensor:
-        return flatten(self._step, self._step[name]).to(self._device).double()
+        return in_double(flatten(self._step, self._step[name]))
 
     def start(self) -> Iterate:
         return self._evaluate("x", self.flat("x"))

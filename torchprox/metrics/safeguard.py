@@ -19,7 +19,7 @@ from torchprox.core.schedules.snapshots import Snapshots
 from torchprox.core.step import Group, Step
 from torchprox.core.update.proximal import apply_prox
 from torchprox.core.vectors import Vector
-from torchprox.metrics.secant import smooth_change, smooth_loss
+from torchprox.metrics.secant import since_snapshot, smooth_change, smooth_loss
 
 FIRST_GROWTH = 4.0
 LATER_GROWTH = 1.25
@@ -160,8 +160,7 @@ def watch_closely(step: Step, snapshots: Snapshots) -> None:
     """End the interval if a quadratic model with the minibatch's curvature shows a rise."""
     x = step["x"]
     snapshot = step["snapshot"]
-    distance = list(torch._foreach_sub(x, snapshot))
-    change = smooth_change(step, distance, list(torch._foreach_sub(step["grad"], step["reference_grad"])))
+    distance, change = since_snapshot(step)
     gradient = smooth_change(step, snapshot, step["snapshot_grad"])
     rise = step.dot(gradient, distance) + step.dot(change, distance) / 2
     if rise + _penalty(step, x) - _penalty(step, snapshot) > SUSPECTED_RISE * abs(

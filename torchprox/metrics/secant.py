@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import torch
+
 from torchprox.core import vectors
 from torchprox.core.step import Step
 from torchprox.core.vectors import Vector
@@ -15,6 +17,15 @@ def smooth_change(step: Step, s: Vector, raw: Vector) -> Vector:
         (-change if group["maximize"] else change) + group["weight_decay"] * move
         for change, move, group in zip(raw, s, step.owners, strict=True)
     ]
+
+
+def since_snapshot(step: Step) -> tuple[Vector, Vector]:
+    """x less the snapshot, and the change in the minibatch's gradient along that. A step forms them once."""
+    if "distance" not in step.vectors:
+        step["distance"] = list(torch._foreach_sub(step["x"], step["snapshot"]))
+        raw = list(torch._foreach_sub(step["grad"], step["reference_grad"]))
+        step["distance_change"] = smooth_change(step, step["distance"], raw)
+    return step["distance"], step["distance_change"]
 
 
 def smooth_loss(step: Step, x: Vector, loss: float) -> float:

@@ -54,6 +54,11 @@ def _groups_give_lr(params: Any) -> bool:
     return bool(with_lr)
 
 
+def lr_in(metric: str, lr: Number | None) -> Number | None:
+    """Adam's metric has no automatic step, so there an ``lr`` that is left out has a default."""
+    return ADAM_LR if metric == "adam" and lr is None else lr
+
+
 def metric_settings(
     metric: str, scalar: Scalar, betas: tuple[float, float] | None, eps: float | None
 ) -> tuple[Metric, dict[str, Any]]:

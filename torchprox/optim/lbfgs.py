@@ -145,7 +145,7 @@ class ProxLBFGS(ProxOptimizer):
                 f"ProxLBFGS with estimator={estimator!r} takes no snapshots, so it needs the argument lr"
             )
         if history_size is None:
-            is_single_batch = mode.automatic_step and any(chosen[name] == 1 for name in mode.from_loader)
+            is_single_batch = mode.automatic_step and mode.has_one_batch(chosen)
             history_size = 50 if estimator == "exact" or is_single_batch else 10
         if damping is None and not mode.automatic_step:
             damping = 0.0

@@ -75,8 +75,7 @@ class ProxLSVRG(ProxOptimizer):
         eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        if metric == "adam" and lr is None:
-            lr = choices.ADAM_LR
+        lr = choices.lr_in(metric, lr)
         metric_part, metric_settings = choices.metric_settings(metric, Scalar(), betas, eps)
         params, settings, mode = choices.choose(
             "ProxLSVRG", params, lr, full_closure, refresh_prob=refresh_prob

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchprox.prox.base import Number, Operator
+from torchprox.prox.momentum import next_momentum
 
 Map = Callable[[Tensor, Number], Tensor]
 MAX_ROUNDS = 5000
@@ -43,10 +44,9 @@ def dykstra(maps: Sequence[Map], x: Tensor, step: Number, tolerance: float) -> T
             velocity = moves[-1] - last_move
             if ((moves[-1] - started_from).conj() * velocity).real.sum() < 0:
                 age = 1.0
-            next_age = (1 + math.sqrt(1 + 4 * age**2)) / 2
+            momentum, age = next_momentum(age)
             last_move = moves[-1]
-            moves[-1] = last_move + (age - 1) / next_age * velocity
-            age = next_age
+            moves[-1] = last_move + momentum * velocity
     if disagreement > max(allowed, 1e-4 * size):
         warnings.warn(
             f"the terms of a sum of operators still disagree after {MAX_ROUNDS} rounds", stacklevel=2

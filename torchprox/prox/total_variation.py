@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -13,6 +12,7 @@ from torch import Tensor
 from torchprox.prox import arguments
 from torchprox.prox.base import Number
 from torchprox.prox.builtin import Builtin, in_double
+from torchprox.prox.momentum import next_momentum
 
 MAX_ITERATIONS = 2000
 CHECK_EVERY = 10
@@ -147,9 +147,8 @@ def _by_dual_fista(x: Tensor, thresholds: Tensor, dims: list[int], tolerance: fl
         previous = flows
         members = zip(dims, ahead, rates, strict=True)
         flows = [torch.addcmul(flow, rate, z.diff(dim=dim)).clamp_(-1, 1) for dim, flow, rate in members]
-        next_age = (1 + math.sqrt(1 + 4 * age**2)) / 2
-        ahead = [old.lerp(new, 1 + (age - 1) / next_age) for old, new in zip(previous, flows, strict=True)]
-        age = next_age
+        momentum, age = next_momentum(age)
+        ahead = [old.lerp(new, 1 + momentum) for old, new in zip(previous, flows, strict=True)]
         if iteration % CHECK_EVERY == 0:
             z = primal(flows)
             if not (z - checked).abs().max() > tolerance * (z - x).abs().max() + rounding:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
+from torchprox.prox.momentum import next_momentum
 from torchprox.solver.stopping import Stopping
 from torchprox.solver.subproblem import Subproblem, norm
 
@@ -39,7 +38,7 @@ def proximal_gradient(problem: Subproblem, stopping: Stopping, *, accelerate: bo
         if accelerate:
             if subgradient.dot(previous.sub_(step)).item() < 0:
                 age = 1.0
-            age, previous_age = (1 + math.sqrt(1 + 4 * age * age)) / 2, age
-            if previous_age > 1:
-                force = previous_pull.lerp_(step_pull, 1 + (previous_age - 1) / age)
+            momentum, age = next_momentum(age)
+            if momentum:
+                force = previous_pull.lerp_(step_pull, 1 + momentum)
             previous, previous_pull = step, step_pull

@@ -149,10 +149,11 @@ class AttachedBudget:
 
     def _on_step_end(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
         """This runs twice if a subclass's ``step`` calls ``super().step()``. Only the first call counts."""
-        if self._is_stepping and self._pruner.step_counts():
-            self._pruner.after_step()
+        ramps = self._pruner.ramps()
+        if self._is_stepping and self._pruner.step_counts(ramps):
+            self._pruner.after_step(ramps)
         else:
-            self._pruner.cut(self._pruner.ramps())
+            self._pruner.cut(ramps)
         self._is_stepping = False
         self._store()
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchprox.core import options
 from torchprox.core.distributed import shards
-from torchprox.core.distributed.ranks import find_wrappers
+from torchprox.core.distributed.ranks import find_wrappers, has_process_group
 from torchprox.core.optimizer import ProxOptimizer, require_optimizer
 from torchprox.sparsity.covering import GroupCovering
 from torchprox.sparsity.pruner import Pruner
@@ -107,7 +107,7 @@ class DensityBudget:
     def step(self) -> None:
         """Advance the schedule by one step."""
         self._pruner.follow_parameters()
-        self._pruner.after_step()
+        self._pruner.after_step(self._pruner.ramps())
 
     def __repr__(self) -> str:
         members = self._pruner.state.members.items()
@@ -137,7 +137,7 @@ class DensityBudget:
     @cached_property
     def _is_alone(self) -> bool:
         """Whether there are other ranks, and they train other parameters, as in a pipeline."""
-        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+        if not has_process_group():
             return False
         params = [member.param for member in self._pruner.state.members.values()]
         return not any(map(shards.is_sharded, params)) and not find_wrappers(params, self.optimizer.model)

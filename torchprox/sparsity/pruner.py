@@ -110,15 +110,14 @@ class Pruner:
                 moving = [member for member in members if self.adapter.groups[member.group]["lr"]]
                 self._samples.update({member: penalty.sample(member) for member in moving})
 
-    def step_counts(self) -> bool:
+    def step_counts(self, ramps: Ramps) -> bool:
         """False for a skipped step. Once the ramps are over that is not asked, as it waits for the device."""
-        is_ramping = any(self.state.steps < ramp.end for ramp in self.ramps())
+        is_ramping = any(self.state.steps < ramp.end for ramp in ramps)
         return not (is_ramping and self.adapter.skipped_step())
 
     @torch.no_grad()
-    def after_step(self) -> None:
+    def after_step(self, ramps: Ramps) -> None:
         """Count the step, choose the support and apply the penalty if they are due, and zero the rest."""
-        ramps = self.ramps()
         self.state.steps += 1
         step = self.state.steps
         self.state.copies = sorted({*self.state.copies, *self._copies.find_new(self.state.members.values())})
@@ -193,9 +192,10 @@ class Pruner:
             if self.settings.keep_zeros or self.state.steps > ramp.start or ramp.first < 1:
                 masked += members
         apply_masks([member.weights for member in masked], [member.keep for member in masked])
-        for member in masked if self.state.copies else []:
-            for copy in self._copies.of(member, self.state.copies):
-                copy.mul_(member.keep.to(copy.device))
+        if self.state.copies:
+            for member in masked:
+                for copy in self._copies.of(member, self.state.copies):
+                    copy.mul_(member.keep.to(copy.device))
         torch.clear_autocast_cache()
 
     def inform_optimizer(self, ramps: Ramps) -> None:

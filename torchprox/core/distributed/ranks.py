@@ -16,6 +16,10 @@ from torchprox.core.distributed import shards
 from torchprox.core.hosts.internals import is_fsdp_root
 
 
+def has_process_group() -> bool:
+    return dist.is_available() and dist.is_initialized()
+
+
 def _fsdp_class(name: str = "FSDPModule") -> Any:
     """The class, or an empty tuple, which matches nothing, if FSDP has not been imported."""
     return getattr(sys.modules.get("torch.distributed.fsdp"), name, ())
@@ -30,7 +34,7 @@ def find_wrappers(params: list[Tensor], model: nn.Module | None = None) -> list[
 
     A parameter has no link to its wrapper. So unless ``model`` is or contains one, this searches the heap.
     """
-    if not (dist.is_available() and dist.is_initialized()):
+    if not has_process_group():
         return []
     kinds = _wrapper_classes()
     if model is not None:
@@ -54,10 +58,9 @@ def find_wrappers(params: list[Tensor], model: nn.Module | None = None) -> list[
 
 def reshard(model: nn.Module) -> None:
     """Give a model under FSDP2 its sharded parameters back, which a forward pass can leave gathered."""
-    if dist.is_available() and dist.is_initialized():
-        for module in model.modules():
-            if isinstance(module, _wrapper_classes()) and hasattr(module, "reshard"):
-                module.reshard()  # type: ignore[operator]
+    for module in model.modules():
+        if isinstance(module, _fsdp_class()):
+            module.reshard()
 
 
 class Ranks:

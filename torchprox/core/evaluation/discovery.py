@@ -59,6 +59,8 @@ class _Discovery:
         self._evaluator = evaluator
         self._modules = evaluator.modules
         self._owned = set(owned)
+        # The optimizer may have been given some of these since the last watched step.
+        self._modules.others = [param for param in self._modules.others if param not in self._owned]
         self._with_buffers: dict[nn.Module, list[nn.Module]] = {}
         """For each new module that is still running, those of its descendants that have buffers."""
         self._buffers_on_leaving: dict[nn.Module, dict[str, Any]] = {}
@@ -115,8 +117,7 @@ class _Discovery:
         seen = self._modules.parameters()
         places = []
         for place, param in enumerate(evaluator.params):
-            used = evaluator.received[place] or evaluator.trainable.states[place]["used"]
-            if not used and param not in seen:
+            if not evaluator.has_had_gradient(place) and param not in seen:
                 places.append(place)
         return places
 

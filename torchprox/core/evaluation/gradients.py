@@ -72,6 +72,10 @@ class GradientReader:
             "Check the batch, or lower lr or set max_grad_norm if training is diverging."
         )
 
+    def has_had_gradient(self, place: int) -> bool:
+        """Whether the parameter at this place has had one, in this step or an earlier one."""
+        return bool(self.received[place] or self.trainable.states[place]["used"])
+
     def clear(self) -> None:
         for param in self.params:
             param.grad = None

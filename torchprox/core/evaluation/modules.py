@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -75,10 +75,6 @@ class Modules:
         """Look for modules and wrappers anew, as the optimizer has new parameters."""
         self._steps_to_watch = PATIENCE
         self.wrappers_found = False
-
-    def claim(self, params: Container[Tensor]) -> None:
-        """Stop setting these parameters' gradients aside, as the optimizer now trains them."""
-        self.others = [param for param in self.others if param not in params]
 
     def end_watched_step(self, unseen: list[int]) -> None:
         """Go on watching for a while if some parameters, at the places ``unseen``, have no known module."""

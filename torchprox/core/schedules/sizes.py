@@ -50,7 +50,7 @@ def is_sampled(step: Step) -> bool:
 
 def is_single_batch(step: Step) -> bool:
     """Whether a snapshot is due in every step because all the data, and no mere sample, are one batch."""
-    return not is_sampled(step) and any(step.settings[name] == 1 for name in step.mode.from_loader)
+    return not is_sampled(step) and step.mode.has_one_batch(step.settings)
 
 
 class AgreedSizes(Part):

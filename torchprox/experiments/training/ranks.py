@@ -8,32 +8,29 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
+from torchprox.core.distributed.ranks import has_process_group
 from torchprox.experiments.errors import RunError
 
 T = TypeVar("T")
 
 
-def _active() -> bool:
-    return dist.is_available() and dist.is_initialized()
-
-
 def rank() -> int:
-    return dist.get_rank() if _active() else 0
+    return dist.get_rank() if has_process_group() else 0
 
 
 def size() -> int:
-    return dist.get_world_size() if _active() else 1
+    return dist.get_world_size() if has_process_group() else 1
 
 
 def barrier() -> None:
-    if _active():
+    if has_process_group():
         dist.all_reduce(torch.zeros(1))  # on the CPU, whichever device trains
 
 
 def from_first(value: T) -> T:
     """Rank 0's value."""
     box = [value]
-    if _active():
+    if has_process_group():
         dist.broadcast_object_list(box, device=torch.device("cpu"))
     return box[0]
 
@@ -41,7 +38,7 @@ def from_first(value: T) -> T:
 @contextmanager
 def joined() -> Iterator[None]:
     """Join torchrun's process group, if there is one."""
-    join = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not _active()
+    join = int(os.environ.get("WORLD_SIZE", "1")) > 1 and not has_process_group()
     if join:
         with_nccl = torch.cuda.is_available() and dist.is_nccl_available()
         dist.init_process_group("cpu:gloo,cuda:nccl" if with_nccl else "gloo")
