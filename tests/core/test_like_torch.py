@@ -11,7 +11,8 @@ def test_an_overflow_leaves_the_step_of_an_optimizer_that_shares_the_scaler():
     ours, theirs = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     scaler = torch.amp.GradScaler("cpu", init_scale=8.0)
     scaler.scale(theirs.sum()).backward()
-    torchprox.PStorm([ours], grad_scaler=scaler).step(lambda: scaler.scale(torch.inf * ours.sum()).backward())
+    optimizer = torchprox.PStorm([ours], grad_scaler=scaler)  # kept alive, as the scaler knows it by its id
+    optimizer.step(lambda: scaler.scale(torch.inf * ours.sum()).backward())
     scaler.step(torch.optim.SGD([theirs], 0.25))
     scaler.update()
     assert (ours.item(), theirs.item(), scaler.get_scale()) == (1.0, 0.75, 4.0)

@@ -121,8 +121,11 @@ class Rank(_Spectral):
     def _map(self, x: Tensor, step: Number) -> None:
         matrix = as_rows(x, 0)
         if self.k < min(matrix.shape):
-            left, values, right = torch.linalg.svd(matrix, full_matrices=False)
-            write_rows(x, 0, (left[:, : self.k] * values[: self.k]) @ right[: self.k])
+            # Projecting on the short side's singular vectors keeps more digits than multiplying the factors.
+            left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+            left, right = left[:, : self.k], right[: self.k]
+            is_wide = len(matrix) <= matrix.shape[1]
+            write_rows(x, 0, left @ (left.mH @ matrix) if is_wide else matrix @ right.mH @ right)
 
     def _value(self, x: Tensor) -> Tensor:
         values, error = self._singular_values(x)
