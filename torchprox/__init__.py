@@ -21,6 +21,8 @@ from torchprox.optim.vm_svrg import VMSVRG
 from torchprox.sparsity.budget import DensityBudget
 from torchprox.sparsity.export import load_into, shrink, to_sparse
 from torchprox.sparsity.groups import param_groups
+from torchprox.sparsity.oneshot.prune import prune
+from torchprox.sparsity.oneshot.report import PruneReport
 from torchprox.sparsity.sparsify import sparsify
 
 __version__ = "0.1.0"
@@ -38,6 +40,7 @@ __all__ = [
     "ProxOptimizer",
     "ProxSGD",
     "ProxSVRGPlus",
+    "PruneReport",
     "SpiderBoost",
     "accumulate",
     "density",
@@ -49,6 +52,7 @@ __all__ = [
     "load_into",
     "param_groups",
     "prox",
+    "prune",
     "regularizer_value",
     "shrink",
     "solver",

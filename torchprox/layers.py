@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils.weak import WeakIdKeyDictionary
 
-from torchprox.roles import Role, Site, classify, named_heads, sized_head
+from torchprox.roles import Role, Site, before_normalisation, classify, named_heads, sized_head
 
 _INNER_WRAPPERS = re.compile(r"_orig_mod\.|_checkpoint_wrapped_module\.")
 _OUTER_WRAPPERS = ("module.", "_forward_module.")
@@ -99,8 +99,10 @@ def roles(model: nn.Module) -> dict[Tensor, Role]:
     in_named_head = {param for head in named_heads(model) for param in head.parameters()}
     head = sized_head(model)
     in_sized_head = set() if head is None else set(head.parameters())
+    normalised = before_normalisation(model)
     found: dict[Tensor, Role] = {}
     for module, attribute, param, form in uses(model):
+        form = form._replace(normalised=module in normalised)
         role = classify(Site(module, attribute, param, param in in_named_head, param in in_sized_head), form)
         if param not in found or role.kind == "table":
             found[param] = role

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -19,7 +20,8 @@ class Role(NamedTuple):
 
     Attributes:
         kind: ``"weight"`` of a layer that multiplies its input by it; ``"table"`` for an embedding or a
-            language model's output layer; ``"matrix"`` of a module that we do not know; else ``"vector"``.
+            language model's output layer; ``"matrix"`` of a module that we do not know; ``"adapter"`` for
+            what merging LoRA removes; else ``"vector"``.
         input_dim: ``None`` where it cannot be told.
         stacked: Whether dimension 0 lists experts, each a layer of its own.
         form: ``""`` if the parameter's zeros are the layer's. Under weight normalisation ``"direction"`` or
@@ -28,6 +30,8 @@ class Role(NamedTuple):
         pruned: Whether ``torch.nn.utils.prune`` multiplies it by a mask.
         last: Whether it is the model's last weight, which is usually the output layer's.
         key: A name that is unique in the model, and stays when the model is wrapped or compiled.
+        normalised: Whether a normalisation of channels follows its layer, so that its scale does not matter.
+        adapted: Whether it is a frozen weight of a model with LoRA adapters, and so part of the merged model.
         reason: What the rule that gave the kind took it for.
     """
 
@@ -42,6 +46,8 @@ class Role(NamedTuple):
     last: bool = False
     key: str = ""
     reason: str = ""
+    normalised: bool = False
+    adapted: bool = False
 
 
 class Site(NamedTuple):
@@ -239,6 +245,23 @@ def classify(site: Site, role: Role) -> Role:
     """``role`` with the kind and the axes that the rules give."""
     rule = next(rule for rule in RULES if rule.applies(site))
     return role._replace(kind=rule.kind, reason=rule.reason, **rule.axes(site)._asdict())
+
+
+def before_normalisation(model: nn.Module) -> set[nn.Module]:
+    """The layers that are registered just before a BatchNorm, InstanceNorm or GroupNorm of their width."""
+    innermost = [module for module in model.modules() if next(module.children(), None) is None]
+    found = set()
+    for layer, following in pairwise(module for module in innermost if not isinstance(module, nn.Identity)):
+        outputs = getattr(layer, "out_channels", None) or getattr(layer, "out_features", None)
+        if isinstance(following, nn.GroupNorm):
+            is_normalised = following.num_channels == outputs
+        else:
+            is_normalised = (
+                hasattr(following, "running_mean") and getattr(following, "num_features", 0) == outputs
+            )
+        if is_normalised:
+            found.add(layer)
+    return found
 
 
 def named_heads(model: nn.Module) -> list[nn.Module]:

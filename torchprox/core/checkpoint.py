@@ -20,7 +20,7 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.mode import Mode
-from torchprox.core.trainable import Group, Layout, State
+from torchprox.core.trainable import Group, Layout, State, is_used
 from torchprox.prox import serial
 
 FORMAT = 1
@@ -83,7 +83,7 @@ def upgrade_pickle(state: dict[str, Any]) -> dict[str, Any]:
 
 def export(packed: dict[str, Any], groups: list[Group], mode: Mode) -> dict[str, Any]:
     """Make torch's packed state dict loadable with ``weights_only=True``, and describe its contents."""
-    state = {index: dict(entry) for index, entry in packed["state"].items() if entry}
+    state = {index: {**entry, "used": is_used(entry)} for index, entry in packed["state"].items() if entry}
     for saved, group in zip(packed["param_groups"], groups, strict=True):
         saved.update({key: _plain(value) for key, value in saved.items()})
         if mode.automatic_step:
@@ -225,7 +225,7 @@ def _check_shape(shape: Any, param: Tensor, where: str) -> None:
 
 
 def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> State:
-    missing = sorted({"step", "used", *keys} - entry.keys())
+    missing = sorted({"step", *keys} - entry.keys())
     if missing:
         raise ValueError(
             f"the state of {where} lacks {', '.join(missing)}. If it came through "
@@ -233,6 +233,8 @@ def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> 
             "(for SAGA, with num_batches)."
         )
     state = dict(entry)
+    if is_used(state):
+        state.pop("used", None)
     for key, value in entry.items():
         if isinstance(value, Tensor):
             _check_shape(value.shape, param, where)

@@ -218,7 +218,7 @@ class Step:
                 state[key] = shards.wrap(tensor, param)
         for state, received in zip(self.states, self.evaluator.received, strict=True):
             if received:
-                state["used"] = True
+                state.pop("used", None)
             if received or trainable.needs_closure:
                 state["step"] += 1
         self._optimizer_state.update(trainable.new_states)

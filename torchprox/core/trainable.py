@@ -143,11 +143,19 @@ class TrainableParams:
         for place, param in enumerate(self.params):
             state = self.states[place]
             group = self.owners[place]
-            if received[place] or (self.needs_closure and state["used"]):
+            if received[place] or (self.needs_closure and is_used(state)):
                 key = (id(group), param.device, self.dtypes[place], state["step"])
                 cohort = found.setdefault(key, Cohort(group, [], 0, param.is_complex()))
                 cohort.indices.append(place)
         return list(found.values())
+
+
+def is_used(state: State) -> bool:
+    """Whether the parameter has ever had a gradient.
+
+    The flag is there only until it has. Code that resizes torch's state expects tensors and ``step`` alone.
+    """
+    return "step" in state and state.get("used", True)
 
 
 def _is_bare(param: Tensor) -> bool:
@@ -161,7 +169,7 @@ def _fitted_state(param: Tensor, stored: State, layout: Layout) -> State:
     dtype = vectors.working_dtype(param)
     if dtype is not x.dtype:
         layout = {**layout, "master": Tensor.clone}
-    state: State = {"step": 0, "used": False}
+    state: State = {"step": 0} if "step" in stored else {"step": 0, "used": False}
     for key, value in stored.items():
         if key in layout or not vectors.is_real_state(value):
             state[key] = value

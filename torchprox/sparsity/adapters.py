@@ -13,6 +13,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.hosts.frameworks import state_of
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Curvature, Group, adam_curvature
+from torchprox.core.trainable import is_used
 from torchprox.prox.base import Operator
 from torchprox.sparsity.selection.masked import MaskedParam
 
@@ -108,7 +109,7 @@ class ProxAdapter(TorchAdapter):
 
     def had_gradient(self, param: Tensor) -> bool:
         """In this step or an earlier one, as a closure's gradients are cleared."""
-        return param.grad is not None or bool(self.optimizer.state.get(param, {}).get("used"))
+        return param.grad is not None or is_used(self.optimizer.state.get(param, {}))
 
     def curvature(self, member: MaskedParam) -> Curvature | None:
         return self.optimizer.curvature(self.groups[member.group], member.param)

@@ -15,13 +15,15 @@ from torch import Tensor, nn
 from torchprox import layers
 from torchprox.core.distributed import shards
 from torchprox.core.hosts import calls
+from torchprox.roles import Role
 from torchprox.sparsity.covering import ModelCovering
+from torchprox.sparsity.load_check import LoadCheck
 from torchprox.sparsity.pruner import Pruner
 from torchprox.sparsity.record import Record, Saved
 from torchprox.sparsity.schedule import Settings
 from torchprox.sparsity.selection.masked import MaskedParam, apply_masks
 from torchprox.sparsity.selection.structures import Structure
-from torchprox.sparsity.table import density_table, spared_list
+from torchprox.sparsity.table import Row, density_table, spared_list
 
 _attached: WeakKeyDictionary[torch.optim.Optimizer, WeakSet[AttachedBudget]] = WeakKeyDictionary()
 
@@ -39,10 +41,15 @@ class AttachedBudget:
         self.optimizer = optimizer
         self._covering = covering
         self._pruner = Pruner(
-            optimizer, covering, structure, settings, automatic_penalty=settings.density < 1
+            optimizer,
+            covering,
+            structure,
+            settings,
+            automatic_penalty=settings.density < 1 and settings.penalty > 0,
         )
         self._is_stepping = False
         self._check_cover()
+        covering.mask_adapters(self._params())
 
         # Budgets on other weights of the same optimizer stay. One on the same weights gives way.
         attached = _attached.setdefault(optimizer, WeakSet())
@@ -55,6 +62,7 @@ class AttachedBudget:
             for hook in other._hooks:
                 hook.remove()
         self._attach()
+        self._hooks.append(covering.model.register_load_state_dict_post_hook(LoadCheck(self._pruner)))
 
     def _attach(self) -> None:
         optimizer = self.optimizer
@@ -84,7 +92,7 @@ class AttachedBudget:
     def spared(self) -> dict[str, str]:
         """Why each other parameter of two or more dimensions is not covered, by its name."""
         owned = {param for group in self.optimizer.param_groups for param in group["params"]}
-        frozen = [member.role.name for member in self._members.values() if not member.param.requires_grad]
+        frozen = [member.role.name for member in self._members.values() if not member.trains]
         return self._covering.spared(owned) | dict.fromkeys(frozen, "frozen")
 
     @property
@@ -108,9 +116,16 @@ class AttachedBudget:
         apply_masks(weights, masks)
 
     def __repr__(self) -> str:
-        members = self._training_members()
-        notes = {name: self._pruner.structure.note(member.role) for name, member in members.items()}
-        return density_table(members, notes) + spared_list(self.spared)
+        rows = [
+            Row.of(name, each.param, self._note(each.role)) for name, each in self._training_members().items()
+        ]
+        return density_table(rows) + spared_list(self.spared)
+
+    def _note(self, role: Role) -> str:
+        notes = [self._pruner.structure.note(role)]
+        if self._pruner.automatic_penalty and self._pruner.is_spared_some_penalty(role):
+            notes.append("before a normalisation: less penalty")
+        return "; ".join(filter(None, notes))
 
     # ---- which weights
 
@@ -119,7 +134,7 @@ class AttachedBudget:
         return self._pruner.state.members
 
     def _training_members(self) -> dict[str, MaskedParam]:
-        return {member.role.name: member for member in self._members.values() if member.param.requires_grad}
+        return {member.role.name: member for member in self._members.values() if member.trains}
 
     def _params(self) -> set[Tensor]:
         return {member.param for member in self._members.values()}
@@ -135,7 +150,7 @@ class AttachedBudget:
             )
         training = list(self._training_members().values())
         self._pruner.structure.check(training, settings.density)
-        self._covering.warn_of_unknown_layers(sum(member.param.numel() for member in training))
+        self._covering.warn_of_unknown_layers(sum(member.param.numel() for member in training), stacklevel=4)
 
     # ---- the optimizer's hooks
 
@@ -208,7 +223,12 @@ class AttachedBudget:
         if had_finished or would_be_skipped:
             pruner.settings = saved.settings
         else:
-            pruner.settings = replace(pruner.settings, first=saved.settings.first)
+            pruner.settings = replace(
+                pruner.settings,
+                first=saved.settings.first,
+                normalised_penalty=saved.settings.normalised_penalty,
+                round_widths=saved.settings.round_widths,
+            )
         pruner.state.steps = saved.steps
         pruner.state.load_history(saved.history)
         for key, member in self._members.items():

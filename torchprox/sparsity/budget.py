@@ -18,7 +18,7 @@ from torchprox.sparsity.pruner import Pruner
 from torchprox.sparsity.schedule import RULES, Settings
 from torchprox.sparsity.selection.masked import MaskedParam
 from torchprox.sparsity.selection.structures import Slices, Structure
-from torchprox.sparsity.table import density_table
+from torchprox.sparsity.table import Row, density_table
 
 FORMAT = 1
 _STRUCTURES = {"weights": Structure, "units": Slices}
@@ -111,9 +111,8 @@ class DensityBudget:
 
     def __repr__(self) -> str:
         members = self._pruner.state.members.items()
-        return density_table(
-            {each.role.name or key: each for key, each in members if each.param.requires_grad}
-        )
+        training = {key: member for key, member in members if member.param.requires_grad}
+        return density_table([Row.of(each.role.name or key, each.param) for key, each in training.items()])
 
     # ---- checkpoints
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Group
 from torchprox.prox import GroupLasso, SparseGroupLasso
 from torchprox.roles import Role
+from torchprox.sparsity import lora
 from torchprox.sparsity.selection.masked import MaskedParam
 from torchprox.sparsity.selection.structures import Structure
 
@@ -53,7 +55,7 @@ class ModelCovering:
                 roles[param] = role._replace(kind="weight", input_dim=1)
             elif role.key in self._included:
                 roles[param] = role._replace(kind="weight")
-        return roles
+        return lora.merged_roles(self.model, roles)
 
     def find(self, owned: set[Tensor]) -> dict[str, tuple[Tensor, Role]]:
         """The weights to cover among the ``owned`` ones, by their keys."""
@@ -81,7 +83,9 @@ class ModelCovering:
             return role.reason
         if role.form == "length":
             return "the lengths of a normalised weight"
-        if param not in owned:
+        if role.kind == "adapter":
+            return role.reason
+        if param not in owned and not role.adapted:
             return "not in the optimizer"
         if torch.nn.parameter.is_lazy(param):
             raise ValueError(f"{role.name} has no shape yet; run one batch through the model first")
@@ -104,7 +108,17 @@ class ModelCovering:
         mask = layers.pruning_masks(layer).get(member.param)
         return None if mask is None else shards.part_of(mask, member.param) != 0
 
-    def warn_of_unknown_layers(self, covered_entries: int) -> None:
+    def mask_adapters(self, covered: set[Tensor]) -> None:
+        """Confine the updates of LoRA adapters to the nonzeros of these weights."""
+        lora.keep_zeros(self.model, covered)
+
+    def merged(self, member: MaskedParam) -> Callable[[], Tensor] | None:
+        if not member.role.adapted:
+            return None
+        parent = self.model.get_submodule(member.role.name.rpartition(".base_layer.")[0])
+        return partial(lora.merged_weight, parent) if lora.is_adapted(parent) else None
+
+    def warn_of_unknown_layers(self, covered_entries: int, stacklevel: int) -> None:
         """Warn if more weights are in layers that the rules do not know than are covered."""
         unknown = {}
         for param, role in self._roles().items():
@@ -114,7 +128,7 @@ class ModelCovering:
             warnings.warn(
                 f"torchprox does not know the layers of {', '.join(list(unknown)[:5])}, and leaves them "
                 "dense. Pass them as include= to cover them, or as exclude= if that is right.",
-                stacklevel=4,
+                stacklevel=stacklevel + 1,
             )
 
 
@@ -177,6 +191,9 @@ class GroupCovering:
         return role.form == "length" or (self._spares_ends and is_end)
 
     def unpruned(self, member: MaskedParam) -> Tensor | None:
+        return None
+
+    def merged(self, member: MaskedParam) -> None:
         return None
 
 

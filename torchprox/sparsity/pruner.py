@@ -6,6 +6,7 @@ import json
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from operator import is_
 from typing import Protocol
@@ -13,6 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchprox.core.distributed import shards
 from torchprox.prox.builtin import Builtin
 from torchprox.roles import Role
 from torchprox.sparsity.adapters import adapter_for
@@ -34,6 +36,9 @@ class Covering(Protocol):
 
     def unpruned(self, member: MaskedParam) -> Tensor | None:
         """Where something other than the budget lets the member be nonzero, if not everywhere."""
+
+    def merged(self, member: MaskedParam) -> Callable[[], Tensor] | None:
+        """What computes the member with its adapters' updates, if it has any."""
 
 
 @dataclass
@@ -123,12 +128,12 @@ class Pruner:
         self.state.copies = sorted({*self.state.copies, *self._copies.find_new(self.state.members.values())})
         for ramp, members in ramps.items():
             for member in members:
-                if member.idle and self.adapter.had_gradient(member.param):
+                if member.idle and (member.role.adapted or self.adapter.had_gradient(member.param)):
                     member.idle = False
             if ramp.density < 1 and ramp.projects(step):
                 self._project(members, ramp.share(step))
             if self.automatic_penalty and ramp.penalises(step) and step % penalty.EVERY == 0:
-                self._penalise(members, self.structure.strength(ramp.density))
+                self._penalise(members, self.settings.penalty * self.structure.strength(ramp.density))
         self.cut(ramps)
         self.inform_optimizer(ramps)
 
@@ -145,7 +150,7 @@ class Pruner:
         ):
             for choice in scored:  # scores with a curvature cannot be compared with those without
                 choice.curvature = None
-        self.structure.select(scored, share)
+        self.structure.select(scored, share, self.settings.round_widths)
         for member, choice in zip(members, scored, strict=True):
             if choice.allowed is not None:
                 choice.keep &= choice.allowed
@@ -161,19 +166,25 @@ class Pruner:
         scored.keep = torch.empty_like(member.keep)
         scored.factor = (IDLE if member.idle else 1.0) / self.adapter.base_rate(member)
         scored.allowed = self.covering.unpruned(member)
+        scored.merged = self.covering.merged(member)
         if self.settings.keep_zeros:
             scored.allowed = member.keep if scored.allowed is None else member.keep & scored.allowed
         return scored
 
+    def is_spared_some_penalty(self, role: Role) -> bool:
+        """Whether this layer's penalty is scaled by ``normalised_penalty``."""
+        return role.normalised and self.structure.penalises_entries and self.settings.normalised_penalty != 1
+
     def _penalise(self, members: list[MaskedParam], strength: float) -> None:
         """Soft-threshold the weights of each group that has no penalty of its own."""
-        by_group = defaultdict(list)
+        alike = defaultdict(list)
         for member in members:
             has_scale = self.state.step_length or member.mean_curvature  # the first projection measures them
-            is_normalised = member.role.form == "direction"  # so its size has no meaning
-            if has_scale and not member.idle and not is_normalised:
-                by_group[member.group].append(ScoredParam.of(member, self.adapter.curvature(member)))
-        for number, scored in by_group.items():
+            is_direction = member.role.form == "direction"  # so its size has no meaning
+            if has_scale and not (member.idle or is_direction or member.role.adapted):
+                factor = self.settings.normalised_penalty if self.is_spared_some_penalty(member.role) else 1.0
+                alike[member.group, factor].append(ScoredParam.of(member, self.adapter.curvature(member)))
+        for (number, factor), scored in alike.items():
             group = self.adapter.groups[number]
             if self.adapter.has_own_penalty(group):
                 continue
@@ -181,7 +192,7 @@ class Pruner:
             is_adam = scored[0].curvature is not None and self.adapter.steps_by_lr(group)
             if not is_adam:
                 length *= self.state.step_length * self.adapter.noise_gain(group)
-            threshold = penalty.EVERY * length * strength
+            threshold = penalty.EVERY * length * strength * factor
             with self.adapter.editing(scored) as weights:
                 self.structure.penalise(scored, weights, threshold, self.state.steps // penalty.EVERY)
 
@@ -217,7 +228,7 @@ class Pruner:
         steps = self.state.steps
         by_start = defaultdict(list)
         for member in self.state.members.values():
-            if member.param.requires_grad:
+            if member.trains:
                 if member.joined is None:
                     member.joined = steps
                 by_start[max(member.joined, self.settings.start)].append(member)
@@ -242,7 +253,7 @@ class Pruner:
         }
         members = {}
         for key, (param, role) in self.covering.find(set(group_of)).items():
-            members[key] = self.state.members.get(key) or self._admit(param, role, group_of[param])
+            members[key] = self.state.members.get(key) or self._admit(param, role, group_of.get(param, 0))
             members[key].follow(param)
         self.state.members = members
 
@@ -257,6 +268,11 @@ class Pruner:
                     stacklevel=7,
                 )
         member = MaskedParam.dense(param, role, group)
-        if self.settings.keep_zeros:
+        if self.settings.keep_zeros and not _starts_at_zero(member):
             member.load(member.weights != 0)
         return member
+
+
+def _starts_at_zero(member: MaskedParam) -> bool:
+    """A layer that is all zeros was initialised so, as an adapter or a gate is, and has not been pruned."""
+    return not shards.total([member.weights.count_nonzero()], [member.param])

@@ -51,6 +51,9 @@ class Settings:
     Attributes:
         hold_only: Whether no density was given, so that the present zeros are only kept.
         first: The share at which the ramp starts, if it follows on from an earlier one.
+        normalised_penalty: The factor on the automatic penalty of a layer that a normalisation follows.
+
+    A field's default is what holds for a run that was saved without it.
     """
 
     density: float
@@ -62,6 +65,9 @@ class Settings:
     structure: str = "weights"
     hold_only: bool = False
     first: float | None = None
+    penalty: float = 1.0
+    normalised_penalty: float = 1.0
+    round_widths: bool = False
 
     def ramp_from(self, joined: int = 0) -> Ramp:
         """The ramp of weights that began to train at this step."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,9 +12,11 @@ from torchprox import layers
 from torchprox.core import options
 from torchprox.core.distributed.ranks import reshard
 from torchprox.core.hosts.frameworks import with_hooks
+from torchprox.sparsity import lora
 from torchprox.sparsity.attached import AttachedBudget
 from torchprox.sparsity.covering import ModelCovering, Patterns
 from torchprox.sparsity.schedule import RULES, Settings
+from torchprox.sparsity.selection.penalty import BEFORE_NORMALISATION
 from torchprox.sparsity.selection.structures import Pattern, Structure
 from torchprox.sparsity.units.structure import Units
 
@@ -34,6 +37,8 @@ def sparsify(
     keep_zeros: bool = False,
     example: Any = None,
     cost: str = "weights",
+    penalty: float = 1.0,
+    round_widths: bool = True,
 ) -> AttachedBudget:
     """Make ``optimizer`` train ``model`` to a density. There is nothing else to call or to save.
 
@@ -45,7 +50,9 @@ def sparsify(
 
     It covers the weights that the optimizer trains in linear, convolution, attention and recurrent layers and
     in stacked experts. It spares embeddings, a language model's output layer, position tables, class tokens,
-    normalisation and biases. Printing the budget shows what was spared, and why.
+    normalisation and biases. Printing the budget shows what was spared, and why. In a model with PEFT's LoRA
+    adapters it covers the frozen weights, and masks the adapters' updates, so the merged model has the
+    density.
 
     Args:
         model: The module that is trained.
@@ -61,11 +68,15 @@ def sparsify(
         exclude: Names or patterns of modules and parameters to spare, such as ``"head"`` or ``"*.q_proj"``.
         include: Names or patterns of matrices to cover although they would be spared. ``exclude`` wins.
         uniform: Give each layer the same density, in place of one budget across layers.
-        keep_zeros: Weights that are zero now, or are cut later, stay zero. With no density, that is all.
+        keep_zeros: Weights that are zero now, or are cut later, stay zero. With no density, that is all. A
+            layer that is all zeros is free to learn.
         example: One batch: a tensor, a tuple of arguments or a dict of keywords. ``"units"`` needs it to find
             which units belong together and which are outputs.
         cost: For ``"units"``: ``density`` is the share that is left after `shrink`, of the covered
             ``"weights"`` or of the ``"flops"``.
+        penalty: A factor on the automatic penalty. 0 turns it off.
+        round_widths: For ``"units"``: leave a convolution a multiple of 8 channels, or of 4 if it is narrow.
+            Runtimes are much slower at other widths.
 
     Returns:
         The budget. It can be ignored, or printed as a table by layer.
@@ -88,6 +99,8 @@ def sparsify(
     inner = options.instance(torch.optim.Optimizer, "a torch optimizer")("optimizer", with_hooks(optimizer))
     reshard(model)
     options.flag("uniform", uniform)
+    options.flag("round_widths", round_widths)
+    penalty = options.non_negative("penalty", penalty)
     options.choice("weights", "flops")("cost", cost)
     if cost != "weights" and structure != "units":
         raise ValueError(f"cost={cost!r} needs structure='units': scattered zeros save no arithmetic")
@@ -104,6 +117,8 @@ def sparsify(
             raise ValueError(
                 "structure='units' needs example=, one batch, to find which units belong together"
             )
+        if lora.adapted_layers(model):
+            raise ValueError("structure='units' cannot cut through LoRA adapters; merge them first")
         owned = {param for group in inner.param_groups for param in group["params"]}
         chosen = Units(model, example, cost, uniform, owned - layers.matching(model, exclude))
     else:
@@ -131,4 +146,7 @@ def sparsify(
                 f"start={start} leaves no steps for the ramp; it must be below total_steps={steps}"
             )
         settings = Settings(density, steps, ramp, interval, start, keep_zeros, structure)
+    settings = replace(
+        settings, penalty=penalty, normalised_penalty=BEFORE_NORMALISATION, round_widths=round_widths
+    )
     return AttachedBudget(inner, ModelCovering(model, chosen, include, exclude), chosen, settings)

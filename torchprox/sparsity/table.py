@@ -4,30 +4,37 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from torch import Tensor
 
 from torchprox.core.distributed import shards
-from torchprox.sparsity.selection.masked import MaskedParam
 
 
-def density_table(members: Mapping[str, MaskedParam], notes: Mapping[str, str] = {}) -> str:
-    """A line for each member, by its name, with its note if it has one.
+class Row(NamedTuple):
+    """One weight's line. Of a sharded weight it counts this rank's part, so that one rank may print alone."""
 
-    Of sharded weights it counts this rank's part, so that one rank may print it alone.
-    """
+    name: str
+    shape: str
+    kept: int
+    entries: int
+    is_sharded: bool
+    note: str
+
+    @staticmethod
+    def of(name: str, param: Tensor, note: str = "") -> Row:
+        own = shards.local(param).detach()
+        shape = " x ".join(map(str, param.shape))
+        return Row(name, shape, int(own.count_nonzero()), own.numel(), shards.is_sharded(param), note)
+
+
+def density_table(layers: Sequence[Row]) -> str:
+    label = "this rank" if any(row.is_sharded for row in layers) else "total"
+    total = Row(label, "", sum(row.kept for row in layers), sum(row.entries for row in layers), False, "")
     rows = [("layer", "shape", "nonzeros", "density", "")]
-    all_kept = 0
-    all_entries = 0
-    for name, member in members.items():
-        kept = int(member.weights.count_nonzero())
-        entries = member.weights.numel()
-        shape = " x ".join(map(str, member.param.shape))
-        rows.append((name, shape, f"{kept:,}", f"{kept / max(entries, 1):.2%}", notes.get(name, "")))
-        all_kept += kept
-        all_entries += entries
-    is_sharded = any(shards.is_sharded(member.param) for member in members.values())
-    label = "this rank" if is_sharded else "total"
-    rows.append((label, "", f"{all_kept:,}", f"{all_kept / max(all_entries, 1):.2%}", ""))
+    for row in [*layers, total]:
+        rows.append((row.name, row.shape, f"{row.kept:,}", f"{row.kept / max(row.entries, 1):.2%}", row.note))
 
     name_width = max(len(row[0]) for row in rows)
     shape_width = max(len(row[1]) for row in rows)

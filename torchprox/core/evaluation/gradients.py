@@ -12,7 +12,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.distributed.ranks import Ranks
 from torchprox.core.evaluation.loss_scale import LossScale, Overflow
 from torchprox.core.hosts.internals import own_their_memory, version
-from torchprox.core.trainable import TrainableParams
+from torchprox.core.trainable import TrainableParams, is_used
 from torchprox.core.vectors import Vector
 
 
@@ -74,7 +74,7 @@ class GradientReader:
 
     def has_had_gradient(self, place: int) -> bool:
         """Whether the parameter at this place has had one, in this step or an earlier one."""
-        return bool(self.received[place] or self.trainable.states[place]["used"])
+        return self.received[place] or is_used(self.trainable.states[place])
 
     def clear(self) -> None:
         for param in self.params:

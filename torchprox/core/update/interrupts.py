@@ -9,7 +9,7 @@ from typing import Any
 from torchprox.core.hosts.internals import signals
 
 
-def uninterrupted(*actions: Callable[[], None]) -> None:
+def uninterrupted(*actions: Callable[[], object]) -> None:
     """Run the actions to their end, and only then deliver a SIGINT that came meanwhile."""
     handler = signals.getsignal(signals.SIGINT)
     held: list[Any] = []

@@ -18,6 +18,7 @@ from torchprox.sparsity.covering import Patterns
 from torchprox.sparsity.export.copies import plain_copy
 from torchprox.sparsity.export.direct_reads import read_directly
 from torchprox.sparsity.export.linear import SparseLinear
+from torchprox.sparsity.saving import point_to_load_into
 
 _ELEMENTWISE = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.ELU, nn.Tanh, nn.Sigmoid, nn.Dropout)
 
@@ -115,4 +116,6 @@ def replaced(model: nn.Module, sparse: Mapping[Any, SparseLinear]) -> nn.Module:
                 reader_takes_any_layout = following in sparse or type(following) is nn.Linear
                 if layer in sparse and uses[layer] == 1 and reader_takes_any_layout:
                     sparse[layer].contiguous = False
+    if sparse:
+        point_to_load_into(model)
     return sparse.get(model, model)

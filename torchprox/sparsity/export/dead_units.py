@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torchprox.sparsity.units.graph import UnitGraph
 from torchprox.sparsity.units.labels import Axis
 from torchprox.sparsity.units.layer_rules import connections
+from torchprox.sparsity.units.widths import roundable
 
 
 class DeadUnits:
@@ -18,7 +19,8 @@ class DeadUnits:
 
     Attributes:
         dead: For each unit, whether it can go.
-        needed: The dead units that stay: a layer's last, or one that carries the others' constants.
+        needed: The dead units that stay: a layer's last, one that carries the others' constants, or those
+            that round its width.
     """
 
     def __init__(self, model: nn.Module, graph: UnitGraph) -> None:
@@ -33,6 +35,14 @@ class DeadUnits:
         for axis in graph.makes:
             self._choose_carrier(graph.units[axis])
         self.needed = found & ~self.dead
+
+    def round_up(self) -> None:
+        """Let dead channels stay where they bring a convolution to a width that runtimes are quick at."""
+        for units, multiple in roundable(self.graph, self.graph.free):
+            dead = units[self.dead[units]]
+            staying = dead[: len(dead) % multiple]
+            self.dead[staying] = False
+            self.needed[staying] = True
 
     def _constants(self, axis: Axis) -> Tensor:
         """One row for each group of a convolution."""

@@ -102,6 +102,17 @@ class SparseLinear(nn.Module):
             self._matrix = matrix
         return matrix[1]
 
+    def _scattered(self, values: Tensor) -> Tensor:
+        """The dense weight by outputs, for ONNX, which has no quick sparse product.
+
+        The file holds the nonzeros alone, and a runtime computes this once, as it loads the file.
+        """
+        row_starts = self.weight_offsets[1:].long()
+        marks = row_starts.new_zeros(len(values) + 1).scatter_add(0, row_starts, torch.ones_like(row_starts))
+        places = marks.cumsum(0)[:-1] * self.in_features + self.weight_columns
+        dense = values.new_zeros(self.out_features * self.in_features).scatter(0, places, values)
+        return dense.view(self.out_features, self.in_features)
+
     @property
     def weight(self) -> Tensor:
         """The weight as a sparse tensor, of the dense layer's shape."""
@@ -124,6 +135,8 @@ class SparseLinear(nn.Module):
             with torch.autocast(kind, enabled=False):
                 return SparseLinear.forward(self, x.to(values.dtype)).to(torch.get_autocast_dtype(kind))
         traced = torch.compiler.is_compiling() or torch.jit.is_tracing()
+        if traced and torch.onnx.is_in_onnx_export():
+            return F.linear(x, self._scattered(values), bias)
         learning = torch.is_grad_enabled() and (values.requires_grad or x.requires_grad)
         is_one_row = x.numel() == shape[-1]
         if is_one_row and not (traced or learning) and x.dtype in (torch.float32, torch.float64):

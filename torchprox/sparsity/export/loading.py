@@ -12,6 +12,7 @@ from torchprox.roles import is_conv1d
 from torchprox.sparsity.export.convert import replaced
 from torchprox.sparsity.export.copies import make_plain
 from torchprox.sparsity.export.linear import PACKED, SparseLinear, unpacked
+from torchprox.sparsity.saving import point_to_load_into
 from torchprox.sparsity.units.resize import Resizing
 
 
@@ -45,6 +46,7 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
             f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
     state = dict(state_dict)
+    _refuse_quantised(state)
     sparse_forms = {}
     new_biases = {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
@@ -63,11 +65,24 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
 
     own = model.state_dict(keep_vars=True)
     _check_keys(own, state)
-    Resizing(model, _resized(own, state), new_biases)
+    resized = _resized(own, state)
+    Resizing(model, resized, new_biases)
+    if resized:
+        point_to_load_into(model)
     own.clear()  # what stays is the modules' versions, which some of them check
     own.update(state)
     model.load_state_dict(own, strict=False)
     return replaced(model, {layer: _as_sparse(layer, *form) for layer, form in sparse_forms.items()})
+
+
+def _refuse_quantised(state: Mapping[str, Any]) -> None:
+    for key, value in state.items():
+        is_subclass = isinstance(value, Tensor) and type(value) not in (Tensor, nn.Parameter)
+        if is_subclass and "dequantize" in vars(type(value)):
+            raise ValueError(
+                f"{key} is quantised. Save the model before quantising it, and quantise again after "
+                "load_into."
+            )
 
 
 def _make_dense(state: dict[str, Any], prefix: str, module: nn.Module) -> tuple[torch.layout, bool] | None:
@@ -94,7 +109,9 @@ def _check_keys(own: Mapping[str, Any], state: Mapping[str, Any]) -> None:
     extra = [key for key in state if key not in own]
     if missing or extra:
         raise ValueError(
-            f"the state dict is not of this model: it lacks {missing[:5]} and has {extra[:5]} besides"
+            f"the state dict is not of this model: it lacks {missing[:5]} and has {extra[:5]} besides. "
+            "If save_pretrained wrote it, that may have renamed the keys; save with "
+            "save_original_format=False."
         )
 
 

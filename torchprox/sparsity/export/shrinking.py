@@ -9,16 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from torchprox import layers
+from torchprox.core import options
 from torchprox.prox.slices import as_rows
 from torchprox.sparsity.export.copies import plain_copy
 from torchprox.sparsity.export.dead_units import DeadUnits
+from torchprox.sparsity.saving import point_to_load_into
 from torchprox.sparsity.units.graph import UnitGraph
 from torchprox.sparsity.units.removal import outputs, passes, removable, sliced
 from torchprox.sparsity.units.resize import Resizing
 
 
 @torch.no_grad()
-def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
+def shrink(model: nn.Module, example_inputs: Any, *, round_widths: bool = True) -> nn.Module:
     """A copy of ``model``, in eval mode, without the neurons, channels and heads that no longer do anything.
 
     A unit goes if the weights that read it are all zero, or if its output no longer depends on the input, as
@@ -31,6 +33,9 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     Args:
         model: Left unchanged. It may be compiled, or pruned by ``torch.nn.utils.prune``; the copy is neither.
         example_inputs: A small batch: a tensor, a tuple of ``forward``'s arguments, or a dict of keywords.
+        round_widths: Keep enough dead channels to leave a convolution a multiple of 8, or of 4 if it had
+            fewer than 64. Runtimes are much slower at other widths. One of fewer than 32 channels is not
+            rounded.
 
     Examples:
         >>> import torch, torchprox
@@ -42,6 +47,8 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
     small = plain_copy(model)
     graph = UnitGraph(small, example_inputs)
     units = DeadUnits(small, graph)
+    if options.flag("round_widths", round_widths):
+        units.round_up()
     expected = outputs(small, example_inputs)
 
     def remove(removed: Tensor) -> Resizing:
@@ -58,9 +65,10 @@ def shrink(model: nn.Module, example_inputs: Any) -> nn.Module:
             "operation of fixed width, or cannot go without changing the outputs",
             stacklevel=3,
         )
+    remove(removed)
     if removed.any():
         graph.warn_of_unreached(stacklevel=2)
-    remove(removed)
+        point_to_load_into(small)
     return small
 
 

@@ -40,6 +40,11 @@ class MaskedParam:
         return MaskedParam(param, role, group, torch.ones_like(shards.local(param), dtype=torch.bool))
 
     @property
+    def trains(self) -> bool:
+        """Whether it is being trained, itself or as part of a model with adapters."""
+        return self.param.requires_grad or self.role.adapted
+
+    @property
     def weights(self) -> Tensor:
         """This rank's part."""
         return shards.local(self.param).detach()

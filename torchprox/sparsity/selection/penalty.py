@@ -27,6 +27,9 @@ EVERY = 4
 """The penalty of this many steps is applied at once. It is far smaller than a step, so little changes."""
 BOOST = 4.0
 """The most by which small gradients raise a weight's threshold. Unbounded, it would erase a quiet layer."""
+BEFORE_NORMALISATION = 0.25
+"""The factor for a layer that a normalisation follows. The loss does not resist such a layer's shrinking, so
+under the full penalty it would lose its share of the budget to the others."""
 SAMPLE = 1024
 """The entries of each tensor on which the length of a step is measured."""
 _GOLDEN = (5**0.5 - 1) / 2

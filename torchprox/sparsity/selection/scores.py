@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -27,11 +27,13 @@ class ScoredParam(MaskedParam):
         curvature: What the optimizer divides each entry's step by.
         factor: Makes its scores comparable with other tensors'.
         allowed: Where it may be nonzero, if not everywhere.
+        merged: Computes the weights as the layer uses them, if an adapter adds to them.
     """
 
     curvature: Curvature | None = None
     factor: float = 1.0
     allowed: Tensor | None = None
+    merged: Callable[[], Tensor] | None = None
 
     @staticmethod
     def of(member: MaskedParam, curvature: Curvature | None) -> ScoredParam:
@@ -44,6 +46,9 @@ class ScoredParam(MaskedParam):
             curvature=curvature,
         )
 
+    def _as_used(self) -> Tensor:
+        return self.weights if self.merged is None else self.merged()
+
     def _score(self, x: Tensor, moments: Tensor | None) -> Tensor:
         """``|x|² / step`` in float32: twice what it costs to zero each entry, in the optimizer's metric."""
         x = (x.abs() if x.is_complex() else x).float()
@@ -55,7 +60,7 @@ class ScoredParam(MaskedParam):
 
     def scored_blocks(self, limit: int, protected: Tensor | None) -> Iterator[tuple[Tensor, Tensor]]:
         """Scores, infinite where ``protected``, with the matching parts of the mask."""
-        named = {"x": [self.weights], "keep": [self.keep]}
+        named = {"x": [self._as_used()], "keep": [self.keep]}
         if protected is not None:
             named["protected"] = [protected]
         if self.allowed is not None:
@@ -73,7 +78,7 @@ class ScoredParam(MaskedParam):
 
     def scored_slices(self, dim: int, limit: int) -> Iterator[tuple[slice, Tensor]]:
         """The scores of a few indices along ``dim`` at a time, with those indices."""
-        x = self.weights
+        x = self._as_used()
         length = max(1, limit * x.shape[dim] // max(x.numel(), 1))
         for start in range(0, x.shape[dim], length):
             indices = slice(start, start + length)

@@ -30,6 +30,9 @@ Member = TypeVar("Member", bound=MaskedParam)
 class Structure:
     """Single weights, ranked across all layers or, if ``uniform``, within each."""
 
+    penalises_entries = True
+    """Whether the automatic penalty acts on each weight by itself."""
+
     def __init__(self, uniform: bool = False) -> None:
         self.uniform = uniform
 
@@ -64,8 +67,8 @@ class Structure:
         """The automatic penalty's threshold on a typical weight, as a share of a steady step."""
         return min(0.001 / density, 0.1)
 
-    def select(self, members: list[ScoredParam], share: float) -> None:
-        """Fill the members' masks, so that they keep this share."""
+    def select(self, members: list[ScoredParam], share: float, round_widths: bool = False) -> None:
+        """Fill the members' masks, so that they keep this share. Only whole units have widths to round."""
         limit = block_limit(members)
         for pool in self._pools(members):
             count = whole_count(share, _entries(pool))
@@ -196,7 +199,7 @@ class Slices(Structure):
         """The entries of one slice."""
         return member.param.numel() // member.param.shape[member.role.output_dim]
 
-    def select(self, members: list[ScoredParam], share: float) -> None:
+    def select(self, members: list[ScoredParam], share: float, round_widths: bool = False) -> None:
         limit = block_limit(members)
         room = whole_count(share, _entries(members))
         sizes = [self.fewest(member) for member in members]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -60,29 +60,46 @@ def call(model: nn.Module, example: Any) -> Any:
     return model(example)
 
 
-@torch.no_grad()
-def run(model: nn.Module, example: Any, training: bool = False, within: Any = None) -> list[Tensor]:
-    """The output tensors, from a forward pass inside the context ``within``.
+@contextmanager
+def undisturbed(model: nn.Module, training: bool = False) -> Iterator[None]:
+    """Forward passes inside run eagerly and in the weights' own precision, and leave no trace.
 
-    Normalisation keeps to its running statistics even when ``training``. Every call draws the same numbers.
+    Normalisation keeps to its running statistics even when ``training``. Every use draws the same numbers.
     """
     modes = [(module, module.training) for module in model.modules()]
     buffers = SavedBuffers()
     random_state = RandomState({param.device for param in model.parameters()})
     buffers.add(model.modules())
-    example = mapped(Tensor.clone, example)  # the model may work in place
+    casting = {module: vars(module).pop("forward") for module, _ in modes if has_autocast_forward(module)}
     try:
         for module, _ in modes:
             module.training = training and not hasattr(module, "running_mean")
-        eager = torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext()
-        with eager, within or nullcontext():
-            result = call(model, example)
-        return list(tensors_in(result))
+        with ExitStack() as stack:
+            if compiler_is_loaded():
+                stack.enter_context(torch.compiler.set_stance("force_eager"))
+            yield
     finally:
         buffers.restore()
         random_state.restore()
         for module, mode in modes:
             module.training = mode
+        for module, forward in casting.items():
+            vars(module)["forward"] = forward
+
+
+def has_autocast_forward(module: nn.Module) -> bool:
+    """Whether Accelerate, and so the ``Trainer``, has wrapped the class's ``forward`` for mixed precision."""
+    original = getattr(vars(module).get("_original_forward"), "__func__", None)
+    return "forward" in vars(module) and original is type(module).forward
+
+
+@torch.no_grad()
+def run(model: nn.Module, example: Any, training: bool = False, within: Any = None) -> list[Tensor]:
+    """The output tensors, from an `undisturbed` pass inside the context ``within``."""
+    example = mapped(Tensor.clone, example)  # the model may work in place
+    with undisturbed(model, training), within or nullcontext():
+        result = call(model, example)
+    return list(tensors_in(result))
 
 
 def agree(actual: list[Tensor], expected: list[Tensor]) -> bool:

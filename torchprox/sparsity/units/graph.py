@@ -52,7 +52,8 @@ class UnitGraph:
 
     def _form_units(self, ledger: Ledger) -> None:
         """Number the sets of joined slots, and find those that can go."""
-        is_layer = _marked(ledger.count, [ledger.axes[axis] for axis in (*self.makes, *self.reads)])
+        layer_slots = [ledger.axes[axis] for axis in (*self.makes, *self.reads)]
+        is_layer = _marked(ledger.count, layer_slots + ledger.tables + ledger.blanks)
         pairs = torch.cat([torch.zeros(2, 0, dtype=torch.int64, device="cpu"), *ledger.joins], 1)
         meets_unknown = pairs.amin(0) == 0  # slot 0 stands for entries that no parameter made
         pins = [*ledger.pins, pairs[:, meets_unknown].flatten()]
@@ -64,6 +65,8 @@ class UnitGraph:
         self.is_output = _marked(self.count, [unit[slots] for slots in ledger.outputs])
         is_read = _marked(self.count, [self.units[axis] for axis in self.reads])
         is_pinned = _marked(self.count, [unit[slots] for slots in pins])
+        is_head = _marked(self.count, [unit[slots] for slots in ledger.heads])
+        is_pinned |= _marked(self.count, [unit[slots] for slots in ledger.tables]) & ~is_head
         self.free = is_read & ~self.is_output & ~is_pinned
         self.work = [(amount, [unit[each] for each in slots]) for amount, slots in ledger.work]
         for axis in self.makes:  # a layer that is one unit, as under LayerNorm, has none to spare

@@ -64,6 +64,9 @@ class Ledger:
     Attributes:
         makes: The axes that hold a layer's outputs, in the order of first use. ``reads`` has those of inputs.
         work: Multiplications, each with the slots of the axes that they are proportional to.
+        heads: The slots of attention heads.
+        tables: The columns of embeddings. Only those that are biases of attention heads can go.
+        blanks: The second axes of fresh zeros, which may stand in for such a bias.
     """
 
     count: int = 1
@@ -74,6 +77,9 @@ class Ledger:
     joins: list[Tensor] = field(default_factory=list)
     pins: list[Tensor] = field(default_factory=list)
     outputs: list[Tensor] = field(default_factory=list)
+    heads: list[Tensor] = field(default_factory=list)
+    tables: list[Tensor] = field(default_factory=list)
+    blanks: list[Tensor] = field(default_factory=list)
     pinned_tensors: set[Tensor] = field(default_factory=set)
 
     def slots(self, tensor: Tensor, dim: int) -> Tensor:

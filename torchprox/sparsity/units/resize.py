@@ -13,7 +13,7 @@ from torchprox.roles import CONVOLUTIONS, TRANSPOSED_CONVOLUTIONS, is_conv1d
 
 _ATTENTION_INPUT = re.compile(r"^(q|k|v|wq|to_q|to_qkv)(_|$)|query|qkv|c_attn|in_proj")
 _HEAD_COUNT = re.compile(r"(^|_)n?heads?$")
-_WIDTH = re.compile(r"split_size|all_head_size|inner_dim|embed_dim|hidden_(size|dim)|^n_?hid")
+_WIDTH = re.compile(r"split_size|all_head_size|inner_dim|attn_dim|embed_dim|hidden_(size|dim)|^n_?hid")
 
 
 class Resizing:
@@ -75,7 +75,7 @@ def _own_sizes(module: Any, changed: dict[str, tuple[Any, Any]] | None) -> Itera
     elif isinstance(module, nn.GroupNorm):
         yield from dict(num_groups=module.num_groups * new[0] // old[0], num_channels=new[0]).items()
     elif len(new) == 2:
-        yield from dict(out_features=new[0], in_features=new[1]).items()
+        yield from dict(out_features=new[0], in_features=new[1], embedding_dim=new[1]).items()
     else:
         yield from dict(num_features=new[0], num_parameters=new[0]).items()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchprox.sparsity.units import layer_rules
 from torchprox.sparsity.units.examples import mapped, tensors_in
-from torchprox.sparsity.units.labels import Label, compact
+from torchprox.sparsity.units.labels import Label, compact, placed
 from torchprox.sparsity.units.tracer import Call, Tracer
 
 Rule = Callable[[Tracer, Call], bool]
@@ -171,9 +171,34 @@ def attention(tracer: Tracer, call: Call) -> bool:
         tracer.ledger.join(heads[0], other)
     if call.name == "baddbmm" and (added := tracer.known(call.x)) is not None:
         tracer.ledger.join(heads[0], added.slots)
+    mask = call.get(3, "attn_mask") if is_fused else None
+    if mask is not None and (bias := tracer.known(mask)) is not None:
+        tracer.ledger.join(heads[0], bias.slots)
     slots = functools.reduce(torch.maximum, heads)
+    tracer.ledger.heads.append(slots.flatten())
     tracer.count_work(work, slots)
     return tracer.set(result, Label(slots, tracer.flag(True, result.dim())))
+
+
+def embedding(tracer: Tracer, call: Call) -> bool:
+    """T5 and MPNet look up each head's position bias in one table, which ties all their layers' heads."""
+    table = call.get(1, "weight")
+    if table not in tracer.stored:
+        return False
+    slots = tracer.ledger.slots(table, 1)
+    tracer.ledger.tables.append(slots)
+    rank = call.result.dim()
+    return tracer.set(call.result, Label(placed(slots, -1, rank), tracer.flag(True, rank)))
+
+
+def zeros(tracer: Tracer, call: Call) -> bool:
+    """Where T5 has no position bias it makes one of zeros, and all its layers share that too."""
+    blank = call.result
+    if blank.dim() != 4 or len(blank) != 1 or blank.shape[1] == 1 or not blank.is_floating_point():
+        return False
+    slots = tracer.ledger.slots(blank, 1)
+    tracer.ledger.blanks.append(slots)
+    return tracer.set(blank, Label(placed(slots, 1, 4), tracer.flag(True, 4), of_vector=True))
 
 
 _NAMES: dict[Rule, str] = {
@@ -197,6 +222,8 @@ _NAMES: dict[Rule, str] = {
     ),
     pad: "pad",
     glu: "glu",
+    embedding: "embedding",
+    zeros: "zeros",
     attention: "matmul bmm baddbmm scaled_dot_product_attention",
     layer_rules.linear: "linear",
     layer_rules.addmm: "addmm",

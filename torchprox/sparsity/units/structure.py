@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchprox.sparsity.selection.structures import Structure
 from torchprox.sparsity.units.graph import UnitGraph
 from torchprox.sparsity.units.removal import outputs, passes, removable, sliced
 from torchprox.sparsity.units.resize import Resizing
+from torchprox.sparsity.units.widths import roundable
 
 RESERVE = 0.5
 """Of an even share of its units, the part that a layer keeps whatever the others score."""
@@ -37,6 +39,8 @@ class Units(Structure):
 
     A unit's score is its share of each of its weights' total, so a layer's scale and size do not decide.
     """
+
+    penalises_entries = False
 
     def __init__(self, model: nn.Module, example: Any, cost: str, uniform: bool, owned: set[Tensor]) -> None:
         super().__init__(uniform)
@@ -67,6 +71,9 @@ class Units(Structure):
             )
         free_by_layer = [_among(graph.units[axis], self._free) for axis in graph.makes]
         self._layers = [units for units in free_by_layer if len(units)]
+        self._roundable = list(roundable(graph, self._free))
+        if cost == "weights":
+            _warn_of_little_cover(roles, self._axes.keys(), owned)
         self._flops = graph.work if cost == "flops" else None
         self._on_device: tuple[Tensor, dict[str, dict[int, Tensor]]] | None = None
 
@@ -135,20 +142,41 @@ class Units(Structure):
                 scores[units] = relative / costs[units].sum().clamp(min=1) ** TILT
         return scores
 
-    def select(self, members: list[ScoredParam], share: float) -> None:
+    def _leaders(self, free: Tensor, scores: Tensor) -> Tensor:
+        """For each unit, the one that it stays or goes with, so that widths come in whole multiples.
+
+        A layer's units form blocks in the order of their scores. The first block follows its best unit, which
+        always stays. Every other follows its middle one.
+        """
+        leaders = torch.arange(len(scores), device="cpu")
+        for units, multiple in self._roundable:
+            if free[units].all():
+                blocks = units[scores[units].argsort(descending=True, stable=True)].view(-1, multiple)
+                leaders[blocks] = blocks[:, [multiple // 2]]
+                leaders[blocks[0]] = blocks[0, 0]
+        return leaders
+
+    def select(self, members: list[ScoredParam], share: float, round_widths: bool = False) -> None:
         work = self._work(members)
         free = self._cuttable(members)
         scores = self._scores(members, work)
         allowed = share * _total(work) * (1 + 1e-9)
+        fewest = self._reserved(free, scores, 0.0)
+        leaders = self._leaders(free, scores)
+        if not round_widths or _cost(work, fewest[leaders]) > allowed:
+            leaders = torch.arange(len(scores), device="cpu")
+        work = [(amount, [leaders[units] for units in axes]) for amount, axes in work]
+
         kept = self._reserved(free, scores, RESERVE * share)
         if _cost(work, kept) > allowed:
-            kept = self._reserved(free, scores, 0.0)
+            kept = fewest
         order = scores.argsort(descending=True, stable=True)
         order = order[~kept[order]]
         for _ in range(4):  # one that does not fit, such as a head, may leave room for smaller ones
             fitting = _count_fitting(work, kept, order, allowed)
             kept[order[:fitting]] = True
             order = order[fitting + 1 :]
+        kept = kept[leaders]
         for member in members:
             member.keep.fill_(True)
             for dim, units in self._axes[member.role.key].items():
@@ -183,6 +211,23 @@ class Units(Structure):
             }
             self._on_device = (self._free.to(device), axes)
         return self._on_device
+
+
+def _warn_of_little_cover(roles: dict[Tensor, Role], covered: Collection[str], owned: set[Tensor]) -> None:
+    wanted = [
+        param
+        for param, role in roles.items()
+        if role.kind == "weight" and param in owned and param.requires_grad
+    ]
+    entries = sum(param.numel() for param in wanted)
+    reached = sum(param.numel() for param in wanted if roles[param].key in covered)
+    if reached < entries / 2:
+        warnings.warn(
+            f"structure='units' can remove units from only {reached / entries:.0%} of the layers' weights, "
+            "and density is a share of those, so the model will shrink little. print(budget) lists the "
+            "others.",
+            stacklevel=4,
+        )
 
 
 def _total(work: Work) -> float:

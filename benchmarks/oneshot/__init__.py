@@ -1,0 +1,1 @@
+"""`prune` on pretrained checkpoints, beside SparseGPT and Wanda."""

@@ -1,0 +1,1 @@
+"""Pruning a trained model from a few inputs, without training it."""

@@ -1,0 +1,236 @@
+"""One call that makes a trained model sparse, from a few of its inputs."""
+
+from __future__ import annotations
+
+import itertools
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchprox import layers
+from torchprox.batches.closures import progress_bar
+from torchprox.core import options
+from torchprox.core.distributed import shards
+from torchprox.core.update.interrupts import uninterrupted
+from torchprox.prox import NM
+from torchprox.roles import Role
+from torchprox.sparsity import lora
+from torchprox.sparsity.covering import ModelCovering, Patterns
+from torchprox.sparsity.oneshot.least_squares import sparse_fit
+from torchprox.sparsity.oneshot.moments import Moments
+from torchprox.sparsity.oneshot.padding import Padding
+from torchprox.sparsity.oneshot.products import Product
+from torchprox.sparsity.oneshot.report import PruneReport
+from torchprox.sparsity.oneshot.sweep import MOST_THREADS, Batch, sweep
+from torchprox.sparsity.schedule import RULES, whole_count
+from torchprox.sparsity.selection.masked import MaskedParam
+from torchprox.sparsity.selection.scores import ScoredParam
+from torchprox.sparsity.selection.structures import Pattern, Structure
+from torchprox.sparsity.table import Row, spared_list
+from torchprox.sparsity.units.examples import mapped, tensors_in
+
+BY_MAGNITUDE = "cut by magnitude: its inputs were not seen"
+
+
+@torch.no_grad()
+def prune(
+    model: nn.Module,
+    batches: Iterable[Any],
+    density: float | None = None,
+    *,
+    structure: str = "weights",
+    exclude: Patterns = (),
+    include: Patterns = (),
+    token_mask: Callable[[Any], Tensor | None] | None = None,
+    progress: bool | None = None,
+) -> PruneReport:
+    """Make a trained model sparse in place, with no labels, gradients or optimizer.
+
+    It takes the layers in the order in which they run. In each it chooses the zeros, and refits the other
+    weights and the bias, so that the layer's outputs on ``batches`` change least. It covers the layers that
+    `sparsify` does, frozen ones too, and weights that are zero stay zero. A layer whose inputs it does not
+    see, such as a recurrent one, is cut by magnitude with a warning.
+
+    If it fails or is interrupted, each layer is either done or untouched, and the error says how many are
+    done.
+
+    Args:
+        model: On any one device. Its modes, buffers, dtypes and ``requires_grad`` stay as they are.
+        batches: Inputs like those that the model will get. Each is a tensor, a tuple of ``forward``'s
+            arguments or a dict of keywords. One layer's activations for all of them are in memory at once.
+        density: The share of each covered layer's weights that stay nonzero, rounded down.
+        structure: ``"weights"``, or a pattern such as ``"2:4"``, which sets the density and passes over the
+            layers that it does not fit.
+        exclude: Names or patterns of modules and parameters to spare, such as ``"head"`` or ``"*.q_proj"``.
+        include: Names or patterns of matrices to cover although they would be spared. ``exclude`` wins.
+        token_mask: From a batch to a mask of samples × positions that is true for real tokens, or to ``None``
+            if all are real. By default the batch's ``attention_mask`` or ``key_padding_mask``.
+        progress: Whether to show a bar. By default it shows on a terminal, once the work has proved long.
+
+    Examples:
+        >>> import torch, torchprox
+        >>> model = torch.nn.Sequential(torch.nn.Linear(20, 40), torch.nn.GELU(), torch.nn.Linear(40, 5))
+        >>> report = torchprox.prune(model, torch.randn(8, 32, 20), density=0.25)
+        >>> torchprox.density([model.get_parameter(name) for name in report.names])
+        0.25
+    """
+    _check_model(model)
+    options.optional(options.function)("token_mask", token_mask)
+    pattern = Pattern.parse(str(structure))
+    if pattern is not None:
+        density = pattern.density_for(density)
+    elif structure != "weights":
+        raise ValueError(
+            f"structure must be 'weights' or a pattern such as '2:4', got {structure!r}; "
+            "whole units need training, with sparsify"
+        )
+    elif density is None:
+        raise ValueError("prune needs a density, or a pattern such as structure='2:4'")
+    density = RULES["density"]("density", density)
+    chosen = pattern or Structure(uniform=True)
+
+    covering = ModelCovering(model, chosen, include, exclude)
+    everything: set[Tensor] = set(model.parameters())
+    roles = dict(covering.find(everything).values())
+    spared = covering.spared(everything)
+    if not roles:
+        raise ValueError(f"prune found no weight to cover with structure={structure!r}.{spared_list(spared)}")
+    for param, role in roles.items():
+        chosen.check([MaskedParam.dense(param, role, 0)], density)
+    covering.warn_of_unknown_layers(sum(param.numel() for param in roles), stacklevel=3)
+    calibration = _read(model, batches, token_mask)
+
+    own_biases = _own_biases(model, exclude)
+    errors: dict[str, float] = {}
+    notes: dict[Tensor, str] = {}
+    try:
+        with progress_bar(progress, total=len(roles), desc="pruning", unit="layer") as bar:
+            with sweep(model, calibration, [param for param in roles if param.is_floating_point()]) as found:
+                for product, moments in found:
+                    rows = int(moments.counts.min())
+                    if rows:
+                        name = roles[product.weight].name
+                        bias = product.bias if product.bias in own_biases else None
+                        errors[name] = _refit(name, product, bias, moments, density, pattern)
+                        notes[product.weight] = f"error {errors[name]:.1%} on {rows:,} rows"
+                        bar.update()
+                    del product, moments  # before the next layer's are made
+            for param, role in roles.items():
+                if param not in notes:
+                    _cut_by_magnitude(MaskedParam.dense(param, role, 0), covering, chosen, density)
+                    notes[param] = BY_MAGNITUDE
+                    bar.update()
+    except BaseException as error:
+        error.add_note(_how_far(notes, roles))
+        raise
+
+    names = [role.name for role in roles.values()]
+    unseen = [name for name in names if name not in errors]
+    if unseen:
+        warnings.warn(
+            f"prune did not see the inputs of {', '.join(unseen[:5])}, and cut {len(unseen)} of the "
+            f"{len(names)} layers by magnitude, which loses more. Pass batches that run them, or pass them "
+            "as exclude=.",
+            stacklevel=3,
+        )
+    table = [Row.of(role.name, param, notes[param]) for param, role in roles.items()]
+    return PruneReport(names, errors, spared, table)
+
+
+def _check_model(model: nn.Module) -> None:
+    options.instance(nn.Module, "a torch.nn.Module")("model", model)
+    is_replicated = isinstance(model, nn.parallel.DistributedDataParallel)
+    if is_replicated or any(map(shards.is_sharded, model.parameters())):
+        raise ValueError(
+            "the model is spread over ranks, which would each cut it in their own way; prune it first"
+        )
+    if lora.adapted_layers(model):
+        raise ValueError(
+            "the model has LoRA adapters, which would fill the zeros; prune model.merge_and_unload()"
+        )
+    if any(param.is_meta for param in model.parameters()):
+        raise ValueError("the model has weights on the meta device; load all of it, without offloading")
+
+
+def _read(model: nn.Module, batches: Any, token_mask: Callable[[Any], Tensor | None] | None) -> list[Batch]:
+    if isinstance(batches, Mapping) or not isinstance(batches, Iterable):
+        raise TypeError(f"batches must be an iterable of inputs, got {type(batches).__name__}; pass [batch]")
+    read = []
+    for number, batch in enumerate(itertools.islice(batches, MOST_THREADS + 1)):
+        if any(x.isnan().any() for x in tensors_in(batch)):
+            raise FloatingPointError(f"batch {number} holds a NaN")
+        padding = Padding.of(model, batch) if token_mask is None else Padding.given(token_mask(batch))
+        read.append(Batch(mapped(Tensor.clone, batch), padding))  # a loader may use its memory again
+    if not read:
+        raise ValueError("batches is empty; if it is a generator, it may have been used up")
+    if len(read) > MOST_THREADS:
+        raise ValueError(
+            f"prune takes at most {MOST_THREADS:,} batches, and a few dozen are enough; "
+            "pass itertools.islice(batches, 32)"
+        )
+    return read
+
+
+def _own_biases(model: nn.Module, exclude: Patterns) -> set[Tensor]:
+    """The vectors that one layer holds alone, and so may be refitted with its weight."""
+    uses = Counter(use.param for use in layers.uses(model) if use.param.dim() == 1 and not use.role.pruned)
+    return {param for param, count in uses.items() if count == 1} - layers.matching(model, exclude)
+
+
+def _refit(
+    name: str,
+    product: Product,
+    bias: Tensor | None,
+    moments: Moments,
+    density: float,
+    pattern: Pattern | None,
+) -> float:
+    """Write the layer's sparse weight and its bias, and return the relative error of its outputs."""
+    weight = product.grouped(product.weight)
+    dense = weight.flatten(2).to(moments.mean.dtype)
+    if bool(dense.count_nonzero() <= whole_count(density, dense.numel())) and pattern is None:
+        return 0.0
+    with torch.autocast(weight.device.type, enabled=False):
+        gram = moments.gram(centred=bias is not None)
+        if not (gram.isfinite().all() and dense.isfinite().all()):
+            raise FloatingPointError(f"{name} or its inputs hold a NaN or an infinity")
+        blocks = None if pattern is None else NM(pattern.n, pattern.m, dim=-1)
+        sparse = sparse_fit(dense, gram, whole_count(density, dense.numel()), blocks).to(weight.dtype)
+        del gram
+        lost = dense - sparse
+        error = moments.mean_square(lost, centred=bias is not None) / moments.mean_square(
+            dense, centred=False
+        )
+        writes = [partial(weight.copy_, sparse.view(weight.shape))]
+        if bias is not None:  # it takes up the mean of what was lost
+            writes.append(partial(bias.add_, (lost * moments.mean).sum(2).flatten()))
+    if not sparse.isfinite().all():
+        raise FloatingPointError(f"the refitted {name} overflows {weight.dtype}; prune a float32 copy")
+    uninterrupted(*writes)
+    return float(error.nan_to_num().clamp(min=0).sqrt())
+
+
+def _cut_by_magnitude(
+    member: MaskedParam, covering: ModelCovering, chosen: Structure, density: float
+) -> None:
+    scored = ScoredParam.of(member, None)
+    scored.allowed = covering.unpruned(member)
+    chosen.select([scored], density)
+    member.weights.mul_(scored.keep)
+
+
+def _how_far(done: Mapping[Tensor, str], roles: Mapping[Tensor, Role]) -> str:
+    if not done:
+        return (
+            "prune has changed no weight. It calls model(x), model(*tuple) or model(**dict) on each batch, "
+            "so a batch must hold the model's inputs alone."
+        )
+    last = roles[next(reversed(list(done)))].name
+    return (
+        f"prune finished {len(done)} of {len(roles)} layers, the last being {last}. The others are untouched."
+    )
