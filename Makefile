@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test docs benchmark
+.PHONY: run test test-oldest docs benchmark
 
 run: $(VENV)/.experiments
 	$(BIN)/torchprox run $(ARGS)
@@ -14,6 +14,13 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
+
+# The suite on the oldest torch that pyproject.toml allows, in an environment of its own.
+OLDEST ?= .venv-oldest
+test-oldest:
+	$(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install -e ".[test]" torch==2.6.0 torchvision==0.21.0
+	OMP_NUM_THREADS=1 $(OLDEST)/bin/pytest -q -n 2 --dist loadgroup $(ARGS)
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

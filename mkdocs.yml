@@ -7,22 +7,28 @@ theme:
 extra_css: [style.css]
 nav:
   - Start: index.md
-  - Tutorial: tutorial.md
-  - Guide:
-      - choosing.md
+  - Jobs:
+      - optimizers.md
       - fitting.md
       - sparsity.md
+      - pruning.md
       - export.md
+      - tutorial.md
+  - Gallery: gallery.md
+  - Reference:
+      - api.md
+      - terms.md
       - closures.md
       - operators.md
       - training-stacks.md
       - command-line.md
-  - Reference:
-      - api.md
       - methods.md
       - architecture.md
-  - Results: results.md
-  - Performance: performance.md
+      - upgrading.md
+  - Measurements:
+      - results.md
+      - papers.md
+      - performance.md
 validation:
   omitted_files: warn
   anchors: warn

@@ -2,11 +2,13 @@
 
 import argparse
 
+import matplotlib.pyplot as plt
 import torch
 import torch.nn.functional as F
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 from torchvision.datasets import MNIST
+from torchvision.utils import make_grid
 from tqdm import tqdm
 
 import torchprox
@@ -72,3 +74,12 @@ for epoch in range(1, args.epochs + 1):
 
 if args.save:
     torch.save(model.state_dict(), args.save)
+
+weights = first.weight.detach().cpu().view(-1, 1, 28, 28)
+strongest = weights[weights.flatten(1).norm(dim=1).topk(18).indices]
+figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), width_ratios=[1.2, 2], layout="constrained")
+figure.colorbar(left.imshow(weights.count_nonzero(0)[0]))
+left.set(title="Nonzero weights at each pixel", xticks=[], yticks=[])
+right.imshow(make_grid(strongest, 6, pad_value=torch.nan)[0], cmap="coolwarm", vmin=-0.2, vmax=0.2)
+right.set(title="The 18 strongest neurons; grey is exactly zero", xticks=[], yticks=[])
+figure.savefig("mnist_sparse.png", dpi=90)

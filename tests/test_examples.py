@@ -6,7 +6,10 @@ import sys
 
 import pytest
 import torch
+import torchvision
+import transformers
 
+from tests import models
 from tests.experiments.helpers import ROOT, write_mnist
 from tests.torchrun import on_two_ranks
 
@@ -24,6 +27,7 @@ SCRIPTS = {
         ["--steps=4"],
         r"trained: 123034 parameters.*\nshrunk: \d{4,5} parameters.*\n.*(e-0[6-9]|0\.0e\+00)",
     ),
+    "prune_pretrained.py": (["--steps=3"], r"(?s)recovered +(cosine 0\.\d+) .*sparse +\1 .*loaded +\1 "),
     "resnet_ddp.py": (["--epochs=1", "--batch-size=16"], r"epoch 1: loss \d.*density \d\d\.\d\d%"),
     "snapshot_methods.py": ([], r"(\w+ +stationarity \de-(0[4-9]|1\d), 5 nonzeros\n){5}"),
     "sparse_autoencoder.py": (["--steps=600"], r"found 1\d of 16 strokes; the norms lie within \de-0[78]"),
@@ -40,6 +44,22 @@ SCRIPTS = {
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch, fresh_accelerate):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def nothing_is_downloaded(monkeypatch):
+    def model(name, **settings):
+        return transformers.BertModel(transformers.BertConfig(**models.SIZES), **settings).eval()
+
+    def tokenizer(texts, max_length, **settings):
+        texts = [texts] if isinstance(texts, str) else texts
+        rows = [3 + torch.tensor(list(text.encode()[:max_length])) % 45 for text in texts]
+        ids = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)
+        return transformers.BatchEncoding({"input_ids": ids, "attention_mask": (ids > 0).long()})
+
+    monkeypatch.setattr(transformers.AutoModel, "from_pretrained", model)
+    monkeypatch.setattr(transformers.AutoTokenizer, "from_pretrained", lambda name: tokenizer)
+    monkeypatch.setattr(torchvision.datasets.MNIST, "download", lambda dataset: write_mnist(dataset.root))
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

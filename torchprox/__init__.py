@@ -25,7 +25,7 @@ from torchprox.sparsity.oneshot.prune import prune
 from torchprox.sparsity.oneshot.report import PruneReport
 from torchprox.sparsity.sparsify import sparsify
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "VMSVRG",
     "DensityBudget",

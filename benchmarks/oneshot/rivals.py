@@ -5,11 +5,13 @@ Sun, Liu, Bair and Kolter, "A Simple and Effective Pruning Approach for Large La
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+import torchprox
 from torchprox import layers
 from torchprox.sparsity.oneshot.padding import Padding
 from torchprox.sparsity.oneshot.sweep import Batch, sweep
@@ -65,3 +67,10 @@ def apply(
         for product, moments in found:
             (weight,) = product.grouped(product.weight)
             weight.copy_(rival(weight, moments.gram(centred=False)[0], goal))
+
+
+def ours(model: nn.Module, batches: list[Any], goal: Goal) -> None:
+    torchprox.prune(model, batches, **{"structure": goal} if isinstance(goal, str) else {"density": goal})
+
+
+METHODS = {"prune": ours, "SparseGPT": partial(apply, sparsegpt), "Wanda": partial(apply, wanda)}

@@ -101,9 +101,8 @@ class Job:
     def methods(self) -> list[str]:
         if self.units:
             return ["sparsify units", "Torch-Pruning, fixed width" if self.data is Text else "Torch-Pruning"]
-        return ["sparsify", "gradual pruning", "torchao PAT"] + ["dense"] * (
-            self.data is Text and not self.starts_from
-        )
+        from_scratch = ["dense"] if self.starts_from is None else []
+        return ["sparsify", "gradual pruning", "torchao PAT", *from_scratch]
 
 
 JOBS = {

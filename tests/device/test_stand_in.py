@@ -19,6 +19,7 @@ SUITES = {
     "the rest": [
         "tests/device/on_device.py",
         "tests/sparsity/test_sparsify.py",
+        "tests/sparsity/test_prune.py::test_a_network_stays_far_closer_than_by_magnitude",
         "-k",
         "not (real_models or ours_end or outlives or rarely)",
     ],

@@ -106,10 +106,12 @@ def test_onnx():
     from onnx.reference import ReferenceEvaluator
 
     model, x = scattered(mlp()), torch.randn(3, 12)
+    model[0].weight.data[[0, 3, -1]] = 0
     program = torch.onnx.export(torchprox.to_sparse(model, packed=True), (x,), input_names=["x"], dynamo=True)
     assert_near(
         torch.tensor(ReferenceEvaluator(program.model_proto).run(None, {"x": x.numpy()})[0]), model(x), 1e-6
     )
+    assert "Loop" not in {node.op_type for node in program.model_proto.graph.node}
 
 
 def test_stored_sparse_models_open():

@@ -236,6 +236,8 @@ class AttachedBudget:
                 member.load(saved.masks[key])
             elif member.joined is not None:  # only the groups were carried over, to another optimizer
                 member.load(member.weights != 0)
+            if member.role.adapted:  # an adapter's checkpoint does not hold the frozen weights
+                member.weights.mul_(member.keep)
 
     def _start_after(self, saved: Saved) -> None:
         """Begin the ramp where the saved one stands, so that the model does not grow dense in between."""

@@ -3,6 +3,7 @@
 import datetime
 import gc
 import json
+import os
 import sys
 import traceback
 from pathlib import Path
@@ -28,6 +29,12 @@ from torchprox.core.distributed.shards import local, whole
 from torchprox.prox import L1, GroupLasso, L2Ball
 
 WRAPPERS = ["ddp", "ddp-bucket-view", "fsdp"]
+TRAINED = {
+    "ddp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLSVRG-adam SpiderBoost HybridSGD ProxLBFGS",
+    "ddp-bucket-view": "PStorm ProxSVRGPlus ProxLBFGS",
+    "fsdp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLBFGS ProxLBFGS-untuned",
+}
+"""A collective between two processes on a busy machine is slow, so by default each part runs once."""
 FSDP_ON_CPU = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6's FSDP2 needs an accelerator
 
 
@@ -197,6 +204,26 @@ def zero_redundancy():
         loop.optimizer.step(lambda: loop.evaluate(slice(None), "closure"))
 
 
+def sparsify_resumes_under_zero():
+    def start():
+        torch.manual_seed(0)
+        model = DistributedDataParallel(torch.nn.Sequential(torch.nn.Linear(8, 8), torch.nn.Linear(8, 8)))
+        optimizer = ZeroRedundancyOptimizer(model.parameters(), torch.optim.AdamW, lr=0.02)
+        return model, optimizer, torchprox.sparsify(model, optimizer, 0.25, 8)
+
+    (model, optimizer, budget), (resumed, second, resumed_budget) = start(), start()
+    for _ in range(3):
+        optimizer.zero_grad()
+        model(torch.ones(2, 8)).square().mean().backward()
+        optimizer.step()
+    optimizer.consolidate_state_dict()
+    saved = [optimizer.state_dict() if dist.get_rank() == 0 else None]
+    dist.broadcast_object_list(saved)
+    resumed.load_state_dict(model.state_dict())
+    second.load_state_dict(saved[0])
+    assert resumed_budget.current_density == budget.current_density < 0.5
+
+
 def sparsify_as_one_process(wrapper, structure, out):
     """With ties, and resumed from a sharded checkpoint. The budget comes before the sharding."""
 
@@ -291,6 +318,14 @@ def masks_of_separate_models(out):
     assert torch.equal(weight, expected)
 
 
+def trained_under(wrapper):
+    return (
+        METHODS
+        if os.environ.get("TORCHPROX_ALL_METHODS")
+        else [BY_NAME[name] for name in TRAINED[wrapper].split()]
+    )
+
+
 def scenarios(out):
     single = [
         full_pass_around_the_wrapper,
@@ -298,6 +333,7 @@ def scenarios(out):
         static_graph,
         separate_models,
         zero_redundancy,
+        sparsify_resumes_under_zero,
         a_frozen_heap,
         a_named_wrapper_needs_no_search_of_the_heap,
         sizes_from_uneven_shards,
@@ -316,7 +352,7 @@ def scenarios(out):
         found[f"no closure {wrapper}"] = lambda w=wrapper: without_a_closure(w)
         found[f"accumulation {wrapper}"] = lambda w=wrapper: accumulation(w)
         found[f"full pass {wrapper}"] = lambda w=wrapper: full_pass_alone(w)
-        for method in METHODS:
+        for method in trained_under(wrapper):
             found[f"{method.name} {wrapper}"] = lambda m=method, w=wrapper: training(m, w, out)
     return found
 

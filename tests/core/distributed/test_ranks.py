@@ -42,8 +42,12 @@ def load(loop, folder):
     return loop
 
 
-@pytest.mark.parametrize("wrapper", ["ddp", "fsdp"])
-def test_saved_on_two_ranks_and_resumed_on_one(out, method, wrapper):
+@pytest.mark.parametrize(
+    ("wrapper", "name"),
+    [(wrapper, each.name) for wrapper in ("ddp", "fsdp") for each in ranks_worker.trained_under(wrapper)],
+)
+def test_saved_on_two_ranks_and_resumed_on_one(out, name, wrapper):
+    method = BY_NAME[name]
     if wrapper == "fsdp" and "hessian_loss" in method.closures:
         pytest.skip("refused")
     resumed = load(Loop(method, **ranks_worker.options_for(method)), out / f"{method.name}-{wrapper}")

@@ -1,4 +1,7 @@
-"""The private functions and fields of torch's that we use, but for the ``torch._foreach_*`` operators.
+"""The private functions and fields of torch's that we call or read.
+
+Three kinds stand where they are used: the ``torch._foreach_*`` operators, the class names of parametrisations
+in `torchprox.layers`, and ``_step_supports_amp_scaling``, which torch reads from an optimizer.
 
 Each is looked up only when it is needed, so a name that torch drops costs one feature or one shortcut.
 ``tests/core/hosts/test_internals.py`` says what we assume of each.

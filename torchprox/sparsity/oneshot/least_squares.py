@@ -19,13 +19,14 @@ DAMPING = 0.01
 """A ridge towards the dense weights, beside H's unit diagonal. It settles what the inputs leave open."""
 FLOOR = 0.01
 """An input that barely varies is scaled as if it gave this share of a typical input's output variance."""
-PENALTIES = (0.1, 0.12, 0.16, 0.22, 0.35, 0.6)
+PENALTIES = (0.1, 0.13, 0.19, 0.3, 0.6)
 """ADMM's ρ in each stage. A low one lets the support move, and a high one settles it."""
 ROUNDS = 5
 """In each stage."""
-RAMP = 15
+RAMP = 13
 """The rounds over which the density falls along a cubic."""
-REFINEMENTS = 12
+REFINEMENTS = 8
+"""The steps of conjugate gradients."""
 
 
 def sparse_fit(dense: Tensor, gram: Tensor, count: int, pattern: NM | None) -> Tensor:

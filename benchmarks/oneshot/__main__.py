@@ -1,0 +1,54 @@
+"""`prune` beside SparseGPT and Wanda, on checkpoints that it downloads. Times are CPU seconds on one thread."""
+
+import argparse
+import copy
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from benchmarks.oneshot import depth
+from benchmarks.oneshot.jobs import Embedder, LanguageModel
+from benchmarks.oneshot.rivals import METHODS
+from benchmarks.timing import cpu_seconds, print_table
+
+JOBS = {
+    "minilm": (Embedder, 0.2),
+    "distilgpt2": (LanguageModel, 0.3),
+    "distilgpt2-2:4": (LanguageModel, "2:4"),
+}
+
+
+def compare(name: str, root: Path, methods: list[str], split: str) -> None:
+    kind, goal = JOBS[name]
+    job = kind(root)
+    held_out = getattr(job.text, split)
+    rows = []
+    for method in methods:
+        model = copy.deepcopy(job.dense)
+        seconds, _ = cpu_seconds(partial(METHODS[method], model, job.text.calibration, goal))
+        row = [method, round(seconds), f"{job.score(model, held_out):.3f}"]
+        if isinstance(job, Embedder):
+            row.append(f"{job.score(job.recovered(model), held_out):.3f}")
+        rows.append(row)
+    measures = ["cosine", "after recovery"] if isinstance(job, Embedder) else ["rise in loss"]
+    print_table(f"{job.checkpoint} at {goal}, on the {split} text", ["", "seconds", *measures], rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.oneshot", description=__doc__)
+    parser.add_argument("--data", type=Path, default=Path("data"), help="holds text/wikitext-2")
+    parser.add_argument("--jobs", nargs="+", choices=[*JOBS, "depth"], default=[*JOBS, "depth"])
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
+    parser.add_argument("--split", choices=["validation", "test"], default="test")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    for name in arguments.jobs:
+        if name == "depth":
+            depth.compare(arguments.data, arguments.methods)
+        else:
+            compare(name, arguments.data, arguments.methods, arguments.split)
+
+
+if __name__ == "__main__":
+    main()
