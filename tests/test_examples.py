@@ -49,7 +49,8 @@ def in_scratch_folder(tmp_path, monkeypatch, fresh_accelerate):
 @pytest.fixture(autouse=True)
 def nothing_is_downloaded(monkeypatch):
     def model(name, **settings):
-        return transformers.BertModel(transformers.BertConfig(**models.SIZES), **settings).eval()
+        config = transformers.BertConfig(**models.SIZES, initializer_range=0.3)
+        return transformers.BertModel(config, **settings).eval()
 
     def tokenizer(texts, max_length, **settings):
         texts = [texts] if isinstance(texts, str) else texts
@@ -103,5 +104,5 @@ def test_the_python_blocks_of_a_page(page):
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
 )
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#]+)[^)]*\)", page.read_text("utf-8"))
+    targets = re.findall(r"\]\((?!https:)([^)#]+)[^)]*\)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []

@@ -1,4 +1,4 @@
-"""`prune` beside SparseGPT and Wanda, on checkpoints that it downloads. Times are CPU seconds on one thread."""
+"""`prune` beside SparseGPT and Wanda, on downloaded checkpoints. Times are one thread's CPU seconds."""
 
 import argparse
 import copy

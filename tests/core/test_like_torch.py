@@ -27,3 +27,21 @@ def test_density_does_not_count_a_sparse_buffer():
     model = nn.Linear(3, 3)
     model.register_buffer("adjacency", torch.eye(40).to_sparse())
     assert torchprox.density(model) == 1.0
+
+
+def test_state_holds_what_adamws_does_so_code_that_resizes_it_works():
+    def grown(cls):
+        points = torch.nn.Parameter(torch.linspace(-1, 2, 6).view(3, 2))
+        optimizer = cls([points], lr=0.1, weight_decay=0.0)
+        for _ in range(3):
+            points.square().sum().backward()
+            optimizer.step()
+            state = optimizer.state.pop(points)
+            points = torch.nn.Parameter(points.detach().repeat(2, 1))
+            optimizer.param_groups[0]["params"] = [points]
+            optimizer.state[points] = {
+                key: value if key == "step" else value.repeat(2, 1) for key, value in state.items()
+            }
+        return points
+
+    torch.testing.assert_close(grown(torchprox.ProxAdamW), grown(torch.optim.AdamW))

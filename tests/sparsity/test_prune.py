@@ -57,7 +57,7 @@ def test_it_comes_near_the_best_of_all_supports():
     for _ in range(10):
         layer, x = nn.Linear(10, 1).double(), correlated(300, 10).double() + 3
         y = layer(x).detach()
-        report = torchprox.prune(layer, x.split(100), 0.4)
+        torchprox.prune(layer, x.split(100), 0.4)
         error = (layer(x) - y).detach().square().sum().item()
         assert error == pytest.approx(least_error(x, y, layer.weight[0] != 0), rel=0.02)
         found += error
@@ -164,7 +164,7 @@ def test_a_pattern_follows_the_inputs():
         convolution.weight.movedim(1, -1),
     ]:
         assert (weight.reshape(-1, 4).count_nonzero(1) == 2).all()
-    assert report.spared["transformer.wte.weight"] == "an embedding"
+    assert report.spared.keys() == {"transformer.wte.weight", "transformer.wpe.weight"}
 
 
 @pytest.mark.parametrize("name", ["gpt2", "bert", "t5"])
@@ -227,6 +227,24 @@ def test_state_in_the_model_shared_layers_and_routing():
     assert rows == ["122", "21", "40", "61"]
 
 
+def test_a_weight_with_two_biases_leaves_both_and_one_used_both_ways_is_cut_by_magnitude():
+    class Tied(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second, self.coder = nn.Linear(8, 8), nn.Linear(8, 8), nn.Linear(8, 4)
+            self.second.weight = self.first.weight
+
+        def forward(self, x):
+            return self.coder(self.second(self.first(x))) @ self.coder.weight
+
+    model = Tied()
+    biases = copy.deepcopy([model.first.bias, model.second.bias])
+    with pytest.warns(UserWarning, match="coder.weight"):
+        report = torchprox.prune(model, [torch.randn(32, 8) + 1], 0.5)
+    assert list(report.errors) == ["first.weight"]
+    assert_identical([model.first.bias, model.second.bias], biases)
+
+
 def test_zeros_stay_and_excluded_layers_are_untouched():
     model, batches = stack(), correlated(256, 24).split(128)
     last = copy.deepcopy(model[4].state_dict())
@@ -279,9 +297,7 @@ def test_the_callers_modes_hold_in_every_pass(mode):
 
 def test_no_keys_and_values_are_kept():
     model, caches = models.language_model("llama"), []
-    model.model.layers[0].register_forward_pre_hook(
-        lambda _, args, kwargs: caches.append(kwargs["past_key_values"]), with_kwargs=True
-    )
+    model.model.register_forward_hook(lambda _, x, output: caches.append(output.past_key_values))
     torchprox.prune(model, [transformers.BatchEncoding({"input_ids": models.tokens()})], 0.5)
     assert set(caches) == {None}
     assert model.config.use_cache

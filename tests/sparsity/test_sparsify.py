@@ -1,4 +1,5 @@
 import copy
+import json
 import warnings
 
 import pytest
@@ -316,3 +317,41 @@ def test_a_head_of_ones_own_on_a_transformers_backbone_is_spared():
     names = sparsify(model, torch.optim.AdamW(model.parameters()), 0.5, 10).names
     assert names
     assert "head.weight" not in names
+
+
+def shrinkage_by_the_penalty(optimizer_state=None, **settings):
+    """Of a layer before a BatchNorm and of one that is not, in a step whose gradients are zero."""
+    model = nn.Sequential(nn.Linear(8, 8), nn.BatchNorm1d(8), nn.Linear(8, 8)).double()
+    optimizer = torch.optim.Adam(model.parameters(), 0.01, betas=(0.0, 0.999))
+    budget = torchprox.sparsify(model, optimizer, 0.5, 1000, interval=1, **settings)
+    if optimizer_state is not None:
+        optimizer.load_state_dict(optimizer_state(copy.deepcopy(optimizer.state_dict())))
+    for gradient in (1.0, 1.0, 1.0, 0.0):
+        before = [model[place].weight.abs().max().item() for place in (0, 2)]
+        for param in model.parameters():
+            param.grad = torch.full_like(param, gradient)
+        optimizer.step()
+    return [
+        old - model[place].weight.abs().max().item() for old, place in zip(before, (0, 2), strict=True)
+    ], budget
+
+
+def test_a_layer_before_a_normalisation_gets_a_quarter_of_the_penalty():
+    full = 4 * 0.01 * 0.001 / 0.5  # four steps' worth of lr · strength
+    found, budget = shrinkage_by_the_penalty()
+    assert found == pytest.approx([full / 4, full], rel=1e-4)
+    assert str(budget).count("before a normalisation") == 1
+    assert shrinkage_by_the_penalty(penalty=2.0)[0] == pytest.approx([full / 2, 2 * full], rel=1e-4)
+    assert shrinkage_by_the_penalty(penalty=0.0)[0] == [0, 0]
+
+
+def test_a_run_that_was_saved_under_the_full_penalty_keeps_it():
+    def as_released(state):
+        header = json.loads(state["param_groups"][0]["sparsify"])
+        for key in ("penalty", "normalised_penalty", "round_widths"):
+            del header["settings"][key]
+        state["param_groups"][0]["sparsify"] = json.dumps(header)
+        return state
+
+    (before_normalisation, other), _ = shrinkage_by_the_penalty(as_released)
+    assert before_normalisation == pytest.approx(other, rel=1e-4)

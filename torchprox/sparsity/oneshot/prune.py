@@ -6,7 +6,6 @@ import itertools
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,25 +15,17 @@ from torchprox import layers
 from torchprox.batches.closures import progress_bar
 from torchprox.core import options
 from torchprox.core.distributed import shards
-from torchprox.core.update.interrupts import uninterrupted
-from torchprox.prox import NM
-from torchprox.roles import Role
 from torchprox.sparsity import lora
 from torchprox.sparsity.covering import ModelCovering, Patterns
-from torchprox.sparsity.oneshot.least_squares import sparse_fit
-from torchprox.sparsity.oneshot.moments import Moments
+from torchprox.sparsity.oneshot.cutting import Cutting
 from torchprox.sparsity.oneshot.padding import Padding
-from torchprox.sparsity.oneshot.products import Product
 from torchprox.sparsity.oneshot.report import PruneReport
-from torchprox.sparsity.oneshot.sweep import MOST_THREADS, Batch, sweep
-from torchprox.sparsity.schedule import RULES, whole_count
+from torchprox.sparsity.oneshot.sweep import MOST_THREADS, Batch
+from torchprox.sparsity.schedule import RULES
 from torchprox.sparsity.selection.masked import MaskedParam
-from torchprox.sparsity.selection.scores import ScoredParam
 from torchprox.sparsity.selection.structures import Pattern, Structure
 from torchprox.sparsity.table import Row, spared_list
 from torchprox.sparsity.units.examples import mapped, tensors_in
-
-BY_MAGNITUDE = "cut by magnitude: its inputs were not seen"
 
 
 @torch.no_grad()
@@ -67,6 +58,7 @@ def prune(
         structure: ``"weights"``, or a pattern such as ``"2:4"``, which sets the density and passes over the
             layers that it does not fit.
         exclude: Names or patterns of modules and parameters to spare, such as ``"head"`` or ``"*.q_proj"``.
+            ``"*.bias"`` keeps the biases as they are.
         include: Names or patterns of matrices to cover although they would be spared. ``exclude`` wins.
         token_mask: From a batch to a mask of samples × positions that is true for real tokens, or to ``None``
             if all are real. By default the batch's ``attention_mask`` or ``key_padding_mask``.
@@ -101,45 +93,33 @@ def prune(
     if not roles:
         raise ValueError(f"prune found no weight to cover with structure={structure!r}.{spared_list(spared)}")
     for param, role in roles.items():
+        if type(param) is not nn.Parameter or not (param.is_floating_point() or param.is_complex()):
+            raise ValueError(
+                f"{role.name} is quantised, or no plain tensor; prune the model before converting it"
+            )
         chosen.check([MaskedParam.dense(param, role, 0)], density)
     covering.warn_of_unknown_layers(sum(param.numel() for param in roles), stacklevel=3)
     calibration = _read(model, batches, token_mask)
 
-    own_biases = _own_biases(model, exclude)
-    errors: dict[str, float] = {}
-    notes: dict[Tensor, str] = {}
+    cutting = Cutting(covering, roles, _own_biases(model, exclude), chosen, density)
     try:
         with progress_bar(progress, total=len(roles), desc="pruning", unit="layer") as bar:
-            with sweep(model, calibration, [param for param in roles if param.is_floating_point()]) as found:
-                for product, moments in found:
-                    rows = int(moments.counts.min())
-                    if rows:
-                        name = roles[product.weight].name
-                        bias = product.bias if product.bias in own_biases else None
-                        errors[name] = _refit(name, product, bias, moments, density, pattern)
-                        notes[product.weight] = f"error {errors[name]:.1%} on {rows:,} rows"
-                        bar.update()
-                    del product, moments  # before the next layer's are made
-            for param, role in roles.items():
-                if param not in notes:
-                    _cut_by_magnitude(MaskedParam.dense(param, role, 0), covering, chosen, density)
-                    notes[param] = BY_MAGNITUDE
-                    bar.update()
+            cutting.run(calibration, bar.update)
     except BaseException as error:
-        error.add_note(_how_far(notes, roles))
+        error.add_note(cutting.how_far())
         raise
 
     names = [role.name for role in roles.values()]
-    unseen = [name for name in names if name not in errors]
+    unseen = [name for name in names if name not in cutting.errors]
     if unseen:
         warnings.warn(
-            f"prune did not see the inputs of {', '.join(unseen[:5])}, and cut {len(unseen)} of the "
+            f"prune could not refit {', '.join(unseen[:5])}, and cut {len(unseen)} of the "
             f"{len(names)} layers by magnitude, which loses more. Pass batches that run them, or pass them "
             "as exclude=.",
             stacklevel=3,
         )
-    table = [Row.of(role.name, param, notes[param]) for param, role in roles.items()]
-    return PruneReport(names, errors, spared, table)
+    table = [Row.of(role.name, param, cutting.notes[param]) for param, role in roles.items()]
+    return PruneReport(names, cutting.errors, spared, table)
 
 
 def _check_model(model: nn.Module) -> None:
@@ -180,57 +160,3 @@ def _own_biases(model: nn.Module, exclude: Patterns) -> set[Tensor]:
     """The vectors that one layer holds alone, and so may be refitted with its weight."""
     uses = Counter(use.param for use in layers.uses(model) if use.param.dim() == 1 and not use.role.pruned)
     return {param for param, count in uses.items() if count == 1} - layers.matching(model, exclude)
-
-
-def _refit(
-    name: str,
-    product: Product,
-    bias: Tensor | None,
-    moments: Moments,
-    density: float,
-    pattern: Pattern | None,
-) -> float:
-    """Write the layer's sparse weight and its bias, and return the relative error of its outputs."""
-    weight = product.grouped(product.weight)
-    dense = weight.flatten(2).to(moments.mean.dtype)
-    if bool(dense.count_nonzero() <= whole_count(density, dense.numel())) and pattern is None:
-        return 0.0
-    with torch.autocast(weight.device.type, enabled=False):
-        gram = moments.gram(centred=bias is not None)
-        if not (gram.isfinite().all() and dense.isfinite().all()):
-            raise FloatingPointError(f"{name} or its inputs hold a NaN or an infinity")
-        blocks = None if pattern is None else NM(pattern.n, pattern.m, dim=-1)
-        sparse = sparse_fit(dense, gram, whole_count(density, dense.numel()), blocks).to(weight.dtype)
-        del gram
-        lost = dense - sparse
-        error = moments.mean_square(lost, centred=bias is not None) / moments.mean_square(
-            dense, centred=False
-        )
-        writes = [partial(weight.copy_, sparse.view(weight.shape))]
-        if bias is not None:  # it takes up the mean of what was lost
-            writes.append(partial(bias.add_, (lost * moments.mean).sum(2).flatten()))
-    if not sparse.isfinite().all():
-        raise FloatingPointError(f"the refitted {name} overflows {weight.dtype}; prune a float32 copy")
-    uninterrupted(*writes)
-    return float(error.nan_to_num().clamp(min=0).sqrt())
-
-
-def _cut_by_magnitude(
-    member: MaskedParam, covering: ModelCovering, chosen: Structure, density: float
-) -> None:
-    scored = ScoredParam.of(member, None)
-    scored.allowed = covering.unpruned(member)
-    chosen.select([scored], density)
-    member.weights.mul_(scored.keep)
-
-
-def _how_far(done: Mapping[Tensor, str], roles: Mapping[Tensor, Role]) -> str:
-    if not done:
-        return (
-            "prune has changed no weight. It calls model(x), model(*tuple) or model(**dict) on each batch, "
-            "so a batch must hold the model's inputs alone."
-        )
-    last = roles[next(reversed(list(done)))].name
-    return (
-        f"prune finished {len(done)} of {len(roles)} layers, the last being {last}. The others are untouched."
-    )

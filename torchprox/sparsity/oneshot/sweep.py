@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,6 +27,11 @@ class Batch(NamedTuple):
     padding: Padding
 
 
+class _Use(NamedTuple):
+    is_transposed: bool
+    bias: Tensor | None
+
+
 @contextmanager
 def sweep(
     model: nn.Module, batches: Sequence[Batch], weights: Sequence[Tensor]
@@ -33,6 +39,7 @@ def sweep(
     """Gives an iterator over the weights that run: one product with each, and the moments of all its inputs.
 
     The passes wait before the product, so what the caller writes to a weight shapes the later layers' inputs.
+    The product has a bias only if all the weight's products share it.
     """
     with ExitStack() as stack:
         stack.enter_context(examples.undisturbed(model))
@@ -56,8 +63,10 @@ def _layers(
     passes: list[PausablePass],
     waiting: set[Tensor],
 ) -> Iterator[tuple[Product, Moments]]:
-    uses = Counter[Tensor]()
-    _watch(model, batches[0], weights, waiting, lambda product: uses.update([product.weight]))
+    uses = _survey(model, batches[0], weights)
+    for weight, own in uses.items():
+        if len({use.is_transposed for use in own}) > 1:  # as in a tied autoencoder: no one matrix problem
+            waiting.remove(weight)
     place = {weight: number for number, weight in enumerate(weights)}
     arrived = passes
     while waiting:
@@ -75,15 +84,28 @@ def _layers(
             has_arrived = each.paused_at is not None and each.paused_at.weight is weight
             if has_arrived:
                 arrived.append(each)
-            if uses[weight] > 1:  # its later inputs show only in a pass that goes on to the end
+            if len(uses[weight]) > 1:  # its later inputs show only in a pass that goes on to the end
                 _watch(model, batch, [weight], waiting, partial(moments.add, padding=batch.padding))
             elif has_arrived:
                 moments.add(each.paused_at, batch.padding)
         del products
+        if any(use.bias is not product.bias for use in uses[weight]):
+            product = replace(product, bias=None)
         yield product, moments
         del product, moments
         waiting.remove(weight)
         torch.clear_autocast_cache()
+
+
+def _survey(model: nn.Module, batch: Batch, weights: Sequence[Tensor]) -> dict[Tensor, list[_Use]]:
+    """Each weight's products in one batch."""
+    uses = defaultdict(list)
+
+    def note(product: Product) -> None:
+        uses[product.weight].append(_Use(product.is_transposed, product.bias))
+
+    _watch(model, batch, weights, set(weights), note)
+    return uses
 
 
 def _watch(
