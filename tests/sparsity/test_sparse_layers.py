@@ -111,7 +111,8 @@ def test_onnx():
     assert_near(
         torch.tensor(ReferenceEvaluator(program.model_proto).run(None, {"x": x.numpy()})[0]), model(x), 1e-6
     )
-    assert "Loop" not in {node.op_type for node in program.model_proto.graph.node}
+    if torch.__version__ >= "2.8":  # an older exporter does not let a layer know that it is exporting
+        assert "Loop" not in {node.op_type for node in program.model_proto.graph.node}
 
 
 def test_stored_sparse_models_open():

@@ -22,8 +22,6 @@ signals: Any = sys.modules.get("_signal", signal)
 """`signal` without its enum look-ups, which a small step would feel."""
 version: Callable[[Tensor], int] = attrgetter("_version")
 """Counts the writes to a tensor and its views."""
-parameter_slots: Callable[[nn.Module], dict[str, Any]] = attrgetter("_parameters")
-"""The module's own table of parameters, those that are ``None`` included."""
 
 
 def may_be_observed(optimizer: Any) -> bool:
@@ -53,6 +51,11 @@ def own_their_memory(tensors: list[Any]) -> list[bool]:
     except AttributeError:
         pass
     return owned
+
+
+def parameter_slots(module: nn.Module) -> dict[str, Any]:
+    """The module's own table of parameters, those that are ``None`` included."""
+    return module._parameters
 
 
 def buffer_slots(module: nn.Module) -> dict[str, Tensor | None]:
