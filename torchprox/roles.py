@@ -250,18 +250,19 @@ def classify(site: Site, role: Role) -> Role:
 def before_normalisation(model: nn.Module) -> set[nn.Module]:
     """The layers that are registered just before a BatchNorm, InstanceNorm or GroupNorm of their width."""
     innermost = [module for module in model.modules() if next(module.children(), None) is None]
+    acting = [module for module in innermost if not isinstance(module, nn.Identity)]
     found = set()
-    for layer, following in pairwise(module for module in innermost if not isinstance(module, nn.Identity)):
+    for layer, following in pairwise(acting):
         outputs = getattr(layer, "out_channels", None) or getattr(layer, "out_features", None)
-        if isinstance(following, nn.GroupNorm):
-            is_normalised = following.num_channels == outputs
-        else:
-            is_normalised = (
-                hasattr(following, "running_mean") and getattr(following, "num_features", 0) == outputs
-            )
-        if is_normalised:
+        if outputs is not None and _normalised_channels(following) == outputs:
             found.add(layer)
     return found
+
+
+def _normalised_channels(module: nn.Module) -> int | None:
+    if isinstance(module, nn.GroupNorm):
+        return module.num_channels
+    return getattr(module, "num_features", None) if hasattr(module, "running_mean") else None
 
 
 def named_heads(model: nn.Module) -> list[nn.Module]:

@@ -31,6 +31,7 @@ def compare(name: str, root: Path, methods: list[str], split: str) -> None:
         if isinstance(job, Embedder):
             row.append(f"{job.score(job.recovered(model), held_out):.3f}")
         rows.append(row)
+        print(row, flush=True)
     measures = ["cosine", "after recovery"] if isinstance(job, Embedder) else ["rise in loss"]
     print_table(f"{job.checkpoint} at {goal}, on the {split} text", ["", "seconds", *measures], rows)
 

@@ -116,14 +116,13 @@ class AttachedBudget:
         apply_masks(weights, masks)
 
     def __repr__(self) -> str:
-        rows = [
-            Row.of(name, each.param, self._note(each.role)) for name, each in self._training_members().items()
-        ]
+        members = self._training_members()
+        rows = [Row.of(name, member.param, self._note(member.role)) for name, member in members.items()]
         return density_table(rows) + spared_list(self.spared)
 
     def _note(self, role: Role) -> str:
         notes = [self._pruner.structure.note(role)]
-        if self._pruner.automatic_penalty and self._pruner.is_spared_some_penalty(role):
+        if self._pruner.automatic_penalty and self._pruner.gets_less_penalty(role):
             notes.append("before a normalisation: less penalty")
         return "; ".join(filter(None, notes))
 

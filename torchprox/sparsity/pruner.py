@@ -171,7 +171,7 @@ class Pruner:
             scored.allowed = member.keep if scored.allowed is None else member.keep & scored.allowed
         return scored
 
-    def is_spared_some_penalty(self, role: Role) -> bool:
+    def gets_less_penalty(self, role: Role) -> bool:
         """Whether this layer's penalty is scaled by ``normalised_penalty``."""
         return role.normalised and self.structure.penalises_entries and self.settings.normalised_penalty != 1
 
@@ -182,7 +182,7 @@ class Pruner:
             has_scale = self.state.step_length or member.mean_curvature  # the first projection measures them
             is_direction = member.role.form == "direction"  # so its size has no meaning
             if has_scale and not (member.idle or is_direction or member.role.adapted):
-                factor = self.settings.normalised_penalty if self.is_spared_some_penalty(member.role) else 1.0
+                factor = self.settings.normalised_penalty if self.gets_less_penalty(member.role) else 1.0
                 alike[member.group, factor].append(ScoredParam.of(member, self.adapter.curvature(member)))
         for (number, factor), scored in alike.items():
             group = self.adapter.groups[number]

@@ -46,7 +46,7 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
             f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
     state = dict(state_dict)
-    _refuse_quantised(state)
+    _refuse_quantised(state, model.state_dict())
     sparse_forms = {}
     new_biases = {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
@@ -75,10 +75,10 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     return replaced(model, {layer: _as_sparse(layer, *form) for layer, form in sparse_forms.items()})
 
 
-def _refuse_quantised(state: Mapping[str, Any]) -> None:
+def _refuse_quantised(state: Mapping[str, Any], own: Mapping[str, Any]) -> None:
     for key, value in state.items():
-        is_subclass = isinstance(value, Tensor) and type(value) not in (Tensor, nn.Parameter)
-        if is_subclass and "dequantize" in vars(type(value)):
+        is_other_class = type(value) not in (Tensor, type(own.get(key)))
+        if is_other_class and "dequantize" in vars(type(value)):
             raise ValueError(
                 f"{key} is quantised. Save the model before quantising it, and quantise again after "
                 "load_into."

@@ -19,6 +19,8 @@ DAMPING = 0.01
 """A ridge towards the dense weights, beside H's unit diagonal. It settles what the inputs leave open."""
 FLOOR = 0.01
 """An input that barely varies is scaled as if it gave this share of a typical input's output variance."""
+EVENNESS = 0.5
+"""Each output's error is divided by its size to this power, or a few large ones would take the budget."""
 PENALTIES = (0.1, 0.13, 0.19, 0.3, 0.6)
 """ADMM's ρ in each stage. A low one lets the support move, and a high one settles it."""
 ROUNDS = 5
@@ -35,8 +37,11 @@ def sparse_fit(dense: Tensor, gram: Tensor, count: int, pattern: NM | None) -> T
     gram.div_(scale).div_(scale.mT)
     gram.diagonal(dim1=1, dim2=2).add_(DAMPING)
     target = dense * scale
+    sizes = _row_products(target @ gram, target).sqrt_()
+    factors = torch.where(sizes > 0, sizes**-EVENNESS, 1.0)
+    target *= factors
     sparse = _admm(target, gram, count, pattern)
-    return _refine(sparse, target, gram).div_(scale)
+    return _refine(sparse, target, gram).div_(factors).div_(scale)
 
 
 def _scale(dense: Tensor, gram: Tensor) -> Tensor:
