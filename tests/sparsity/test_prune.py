@@ -18,6 +18,7 @@ from tests.compare import assert_identical, assert_near
 from torchprox.sparsity.oneshot.padding import Padding
 from torchprox.sparsity.oneshot.products import Watcher
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*fewer rows than")
 MODELS = models.MODELS | models.OTHER_MODELS
 
 
@@ -99,7 +100,8 @@ def test_a_network_stays_far_closer_than_by_magnitude(dtype, device):
 def test_dead_rare_and_repeated_inputs_with_fewer_rows_than_features():
     dense, x = nn.Linear(64, 16), torch.randn(6, 64)
     x[:, :8], x[:, 8:16], x[0, 0] = 0, x[:, 16:24], 1e-6
-    torchprox.prune(layer := copy.deepcopy(dense), [x], 0.9)
+    with pytest.warns(UserWarning, match="fewer rows than they have inputs"):
+        torchprox.prune(layer := copy.deepcopy(dense), [x], 0.9)
     assert layer.weight.abs().max() < 2 * dense.weight.abs().max()
     assert distance(layer, dense, x) < 0.1 * distance(by_magnitude(dense, 0.9), dense, x)
 

@@ -48,7 +48,7 @@ def point_to_load_into(model: nn.Module) -> None:
     note = (
         "from_pretrained cannot rebuild shrunk or sparse layers, and may fill them with random weights. "
         "Build the model from its config, and call torchprox.load_into(model, "
-        "safetensors.torch.load_file(path))."
+        "safetensors.torch.load_file(path)).eval()."
     )
     for module in model.modules():
         NotedSave.install(module, note)

@@ -32,6 +32,7 @@ class Cutting:
         biases: Those that may be refitted.
         notes: What was done to each finished weight, in the order of finishing.
         errors: The relative error of each refitted layer's outputs, by its weight's name.
+        short_of_rows: The weights that were refitted on fewer rows than they have inputs.
     """
 
     covering: ModelCovering
@@ -41,6 +42,7 @@ class Cutting:
     density: float
     notes: dict[Tensor, str] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
+    short_of_rows: list[Tensor] = field(default_factory=list)
 
     def run(self, batches: Sequence[Batch], after_each: Callable[[], object]) -> None:
         real = [weight for weight in self.roles if weight.is_floating_point()]
@@ -82,7 +84,10 @@ class Cutting:
         squared_error = moments.mean_square(lost, centred=bias is not None)
         squared_output = moments.mean_square(dense, centred=False)
         error = float((squared_error / squared_output).sqrt().nan_to_num())
-        note = f"error {error:.1%} on {int(moments.counts.min()):,} rows"
+        rows = int(moments.counts.min())
+        note = f"error {error:.1%} on {rows:,} rows"
+        if rows < dense.shape[2]:
+            self.short_of_rows.append(product.weight)
 
         writes: list[Callable[[], object]] = [partial(weight.copy_, sparse.view(weight.shape))]
         if bias is not None:  # it takes up the mean of what was lost

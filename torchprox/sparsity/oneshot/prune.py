@@ -109,17 +109,28 @@ def prune(
         error.add_note(cutting.how_far())
         raise
 
-    names = [role.name for role in roles.values()]
-    unseen = [name for name in names if name not in cutting.errors]
+    _warn_of_weak_fits(cutting)
+    table = [Row.of(role.name, param, cutting.notes[param]) for param, role in roles.items()]
+    return PruneReport(table, cutting.errors, spared)
+
+
+def _warn_of_weak_fits(cutting: Cutting) -> None:
+    roles = cutting.roles
+    unseen = [role.name for role in roles.values() if role.name not in cutting.errors]
     if unseen:
         warnings.warn(
-            f"prune could not refit {', '.join(unseen[:5])}, and cut {len(unseen)} of the "
-            f"{len(names)} layers by magnitude, which loses more. Pass batches that run them, or pass them "
-            "as exclude=.",
-            stacklevel=3,
+            f"prune could not refit {', '.join(unseen[:5])}, and cut {len(unseen)} of the {len(roles)} "
+            "layers by magnitude, which loses more. Pass batches that run them, or pass them as exclude=.",
+            stacklevel=4,
         )
-    table = [Row.of(role.name, param, cutting.notes[param]) for param, role in roles.items()]
-    return PruneReport(names, cutting.errors, spared, table)
+    short = cutting.short_of_rows
+    if sum(weight.numel() for weight in short) > sum(weight.numel() for weight in roles) / 4:
+        warnings.warn(
+            f"{len(short)} layers, such as {roles[short[0]].name}, got fewer rows than they have inputs. "
+            "They will do much worse on new inputs than the report says. Prune a fresh copy with more "
+            "batches.",
+            stacklevel=4,
+        )
 
 
 def _check_model(model: nn.Module) -> None:

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 from torchprox.sparsity.table import Row, density_table, spared_list
 
 
-@dataclass(frozen=True, repr=False)
 class PruneReport:
     """What `prune` returns. It prints as a table by layer, with what was spared and why.
 
@@ -18,10 +15,11 @@ class PruneReport:
         spared: Why each other parameter of two or more dimensions was left alone.
     """
 
-    names: list[str]
-    errors: dict[str, float]
-    spared: dict[str, str]
-    _rows: list[Row]
+    def __init__(self, rows: list[Row], errors: dict[str, float], spared: dict[str, str]) -> None:
+        self.names = [row.name for row in rows]
+        self.errors = errors
+        self.spared = spared
+        self._rows = rows
 
     def __repr__(self) -> str:
         return density_table(self._rows) + spared_list(self.spared)
