@@ -25,6 +25,7 @@ class Operator(ABC):
     """A regulariser ``h`` together with its proximal map."""
 
     convex: ClassVar[bool] = True
+    """Whether ``h`` is convex, as the subproblem of `ProxLBFGS` needs."""
     separable: ClassVar[bool] = False
     """Whether each coordinate is treated on its own."""
     constraint: ClassVar[bool] = False
@@ -63,5 +64,5 @@ class Operator(ABC):
         raise NotImplementedError
 
     def piecewise(self) -> Piecewise | None:
-        """This operator as a `Piecewise`, or ``None`` if it is not one."""
+        """For the Newton solver: its settings as an elastic net within bounds, or ``None``."""
         return None
