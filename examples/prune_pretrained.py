@@ -22,7 +22,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--model", default="sentence-transformers/all-MiniLM-L6-v2", help="a name or a folder")
 parser.add_argument("--text", type=Path, help="a file of text like that which the model will see")
 parser.add_argument("--density", type=float, default=0.2)
-parser.add_argument("--steps", type=int, default=100, help="of recovery")
+parser.add_argument("--steps", type=int, default=50, help="of recovery")
 args = parser.parse_args()
 
 torch.manual_seed(0)
