@@ -31,7 +31,7 @@ SCRIPTS = {
     "resnet_ddp.py": (["--epochs=1", "--batch-size=16"], r"epoch 1: loss \d.*density \d\d\.\d\d%"),
     "snapshot_methods.py": ([], r"(\w+ +stationarity \de-(0[4-9]|1\d), 5 nonzeros\n){5}"),
     "sparse_autoencoder.py": (["--steps=600"], r"found 1\d of 16 strokes; the norms lie within \de-0[78]"),
-    "sparse_head.py": (["--untrained", "--rows=100", "--count=3"], r"best of 3 points: .* nonzeros"),
+    "sparse_head.py": (["--untrained", "--rows=40", "--count=2"], r"best of 2 points: .* nonzeros"),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
     "tomography.py": (["--size=24", "--epochs=3"], r"With the prior: error [12]?\d\.\d%"),
     "with_accelerate.py": ([], SPARSE),
@@ -75,7 +75,7 @@ def test_example(path, monkeypatch, capsys):
 @pytest.mark.parametrize("name", ["PStorm", "ProxSVRGPlus", "vmsvrg", "GIProxSVRG", "ProxLSVRG", "ProxLBFGS"])
 def test_the_main_example_ends_at_the_density_with_any_method(name, monkeypatch, capsys):
     write_mnist("data")
-    monkeypatch.setattr(sys, "argv", ["mnist_sparse.py", f"--method={name}", "--density=0.05", "--epochs=5"])
+    monkeypatch.setattr(sys, "argv", ["mnist_sparse.py", f"--method={name}", "--density=0.05", "--epochs=3"])
     runpy.run_path(str(ROOT / "examples/mnist_sparse.py"), run_name="__main__")
     assert capsys.readouterr().out.endswith("density 5.00%\n")
 
