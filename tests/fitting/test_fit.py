@@ -180,6 +180,16 @@ def test_training_mode_is_refused_with_nothing_changed_and_eval_mode_is_fitted(l
     assert problem.fit().converged
 
 
+class Softshrink(prox.Operator):
+    """It takes only a number as its step, and does not say so."""
+
+    def __call__(self, x, step):
+        return F.softshrink(x, 0.1 * step)
+
+    def value(self, x):
+        return 0.1 * x.abs().sum()
+
+
 def mistakes(problem):
     x, y = problem.x, problem.y
     return {
@@ -191,6 +201,8 @@ def mistakes(problem):
         "two passes": dict(data=DataLoader(TensorDataset(x, y), 100, shuffle=True, drop_last=True)),
         "not a mean over rows": dict(loss_fn=lambda b: len(b[1]) * problem.loss_fn(b), batch_size=100),
         "with a graph": dict(loss_fn=lambda b: problem.loss_fn(b).item()),
+        "takes one argument": dict(loss_fn=nn.MSELoss()),
+        "set tensor_step = False": dict(prox=Softshrink()),
         "penalty's value": dict(prox=lambda x, step: x),
         "method must": dict(method=torchprox.PStorm),
         "tol must": dict(tol=0),
@@ -204,6 +216,14 @@ def test_mistakes_are_named_and_the_weights_stay(message):
     with pytest.raises((TypeError, ValueError, RuntimeError, FloatingPointError), match=message):
         problem.fit(**mistakes(problem)[message])
     assert_identical(problem.model.state_dict(), before)
+
+
+def test_an_operator_that_takes_one_step_is_fitted_once_it_says_so(monkeypatch):
+    monkeypatch.setattr(Softshrink, "tensor_step", False)
+    own, library = Linear(), Linear()
+    assert own.fit(prox=Softshrink()).objective == pytest.approx(
+        library.fit(prox=prox.L1(0.1)).objective, 1e-4
+    )
 
 
 def test_a_prox_that_would_act_on_nothing_is_refused():

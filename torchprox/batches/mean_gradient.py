@@ -19,8 +19,17 @@ from torchprox.core.evaluation.modules import Modules, watching
 LossFunction = Callable[[Any], Tensor]
 
 
-def checked_loss(loss: Any) -> Tensor:
-    """What a ``loss_fn`` returned, as a scalar in at least single precision."""
+def batch_loss(loss_fn: LossFunction, batch: Any) -> Tensor:
+    """What ``loss_fn`` returns for a batch, as a scalar in at least single precision."""
+    try:
+        loss = loss_fn(batch)
+    except TypeError as error:
+        if "required positional argument" in str(error):
+            error.add_note(
+                "loss_fn takes one argument, the whole batch, and runs the model itself: "
+                "lambda batch: criterion(model(batch[0]), batch[1])"
+            )
+        raise
     if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
         raise RuntimeError(
             f"loss_fn must return a batch's mean loss as a one-element tensor with a graph, got {loss!r}"
@@ -93,7 +102,7 @@ class _Sum:
                 hooks.enter_context(replica.register_forward_pre_hook(lambda m, _: called.append(m)))
             if self.standalone:
                 hooks.enter_context(watching(self._see))
-            loss = checked_loss(loss_fn(batch))
+            loss = batch_loss(loss_fn, batch)
         self.bypassed = [replica for replica in self.bypassed if replica not in called]
         if self.standalone and not self.ranks.sharded:
             self._claim(_leaves(loss))

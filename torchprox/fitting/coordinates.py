@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.prox.base import Number, Operator, Piecewise
+from torchprox.prox.hooks import apply
 from torchprox.solver.blocks import Block, unflatten
 from torchprox.solver.descent import Iterate
 
@@ -23,7 +24,7 @@ class Rescaled(Operator):
         vars(self).update({trait: getattr(operator, trait) for trait in traits})
 
     def __call__(self, x: Tensor, step: Number) -> Tensor:
-        return self.operator(x / self.scale, step * self.strength / self.scale**2) * self.scale
+        return apply(self.operator, x / self.scale, step * self.strength / self.scale**2) * self.scale
 
     def value(self, x: Tensor) -> Tensor:
         return self.strength * self.operator.value(x / self.scale)

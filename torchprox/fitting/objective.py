@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor, nn
 
 from torchprox import layers
-from torchprox.batches.mean_gradient import LossFunction, checked_loss
+from torchprox.batches.mean_gradient import LossFunction, batch_loss
 from torchprox.core import groups, options, vectors
 from torchprox.core.distributed import shards
 from torchprox.core.distributed.ranks import Ranks, find_wrappers
@@ -204,7 +204,7 @@ class Objective:
             if not batch.rows:
                 continue
             with torch.enable_grad():
-                loss = checked_loss(self.loss_fn(batch.data))
+                loss = batch_loss(self.loss_fn, batch.data)
                 grads = torch.autograd.grad(loss, params, materialize_grads=True)
             sums.add_(self.weights.join([*grads, loss, loss.new_ones(())]), alpha=batch.rows)
         return sums

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchprox.prox import arguments
 from torchprox.prox.base import Hook, Number
+from torchprox.prox.builtin import is_library
 
 
 def apply(prox: Hook, x: Tensor, step: Number) -> Tensor:
@@ -22,7 +23,15 @@ def apply(prox: Hook, x: Tensor, step: Number) -> Tensor:
     """
     arguments.function("prox", prox)
     shape = x.shape
-    result = prox(x, step)
+    try:
+        result = prox(x, step)
+    except (TypeError, ValueError, RuntimeError) as error:
+        if isinstance(step, Tensor) and step.ndim and not is_library(prox):
+            error.add_note(
+                f"The prox {_name(prox)} was given a tensor as its step, with one for each entry. If it "
+                "takes only a number, subclass torchprox.prox.Operator and set tensor_step = False."
+            )
+        raise
     if result is None:
         result = x
     if not isinstance(result, Tensor):
