@@ -117,6 +117,11 @@ def roles(model: nn.Module) -> dict[Tensor, Role]:
     return named
 
 
+def is_plain(param: Tensor) -> bool:
+    """Whether it is an ordinary parameter, and not a quantised, sharded or otherwise wrapped one."""
+    return type(param) is nn.Parameter and (param.is_floating_point() or param.is_complex())
+
+
 def default_role(param: Tensor) -> Role:
     """The role of a tensor whose layer is unknown: that of a linear or convolution layer's weight."""
     return Role(input_dim=min(param.dim() - 1, 1))

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchprox.core.distributed import shards
+from torchprox.layers import is_plain
 from torchprox.roles import Role
 from torchprox.sparsity.saving import NotedSave
+from torchprox.sparsity.selection.masked import starts_at_zero
 
 _ADAPTER_ALONE = (
     "an adapter's file does not hold the zeros, and gives another model without them. For a model to ship, "
@@ -51,7 +52,7 @@ def keep_zeros(model: nn.Module, covered: set[Tensor]) -> None:
     for layer in layers:
         _check(layer)
     for layer in layers:
-        if layer.get_base_layer().weight.any():  # else the layer merely starts at zero
+        if not starts_at_zero(layer.get_base_layer().weight):
             layer.lora_variant.update(dict.fromkeys(layer.lora_A, MaskedUpdate()))
     for module in model.modules():
         if layers and hasattr(type(module), "get_base_model"):
@@ -59,12 +60,11 @@ def keep_zeros(model: nn.Module, covered: set[Tensor]) -> None:
 
 
 def _check(layer: Any) -> None:
-    weight = layer.get_base_layer().weight
     if not hasattr(layer, "lora_variant"):
         raise ValueError("sparsify needs PEFT 0.16 or later to mask LoRA adapters")
     if not all(isinstance(variant, MaskedUpdate) for variant in layer.lora_variant.values()):
         raise ValueError("sparsify can mask plain LoRA adapters, but not DoRA or another variant")
-    if shards.is_sharded(weight) or type(weight) is not nn.Parameter or not weight.is_floating_point():
+    if not is_plain(layer.get_base_layer().weight):
         raise ValueError("sparsify cannot mask LoRA adapters on quantised or sharded weights")
     if layer.merged:
         raise ValueError("the LoRA adapters are merged; call model.unmerge_adapter() before sparsify")

@@ -14,14 +14,13 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from torchprox.core.distributed import shards
 from torchprox.prox.builtin import Builtin
 from torchprox.roles import Role
 from torchprox.sparsity.adapters import adapter_for
 from torchprox.sparsity.hidden_copies import HiddenCopies
 from torchprox.sparsity.schedule import Ramp, Settings
 from torchprox.sparsity.selection import penalty
-from torchprox.sparsity.selection.masked import MaskedParam, apply_masks
+from torchprox.sparsity.selection.masked import MaskedParam, apply_masks, starts_at_zero
 from torchprox.sparsity.selection.scores import IDLE, ScoredParam
 from torchprox.sparsity.selection.structures import Structure
 
@@ -268,11 +267,6 @@ class Pruner:
                     stacklevel=7,
                 )
         member = MaskedParam.dense(param, role, group)
-        if self.settings.keep_zeros and not _starts_at_zero(member):
+        if self.settings.keep_zeros and not starts_at_zero(param):
             member.load(member.weights != 0)
         return member
-
-
-def _starts_at_zero(member: MaskedParam) -> bool:
-    """A layer that is all zeros was initialised so, as an adapter or a gate is, and has not been pruned."""
-    return not shards.total([member.weights.count_nonzero()], [member.param])

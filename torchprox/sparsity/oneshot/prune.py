@@ -93,7 +93,7 @@ def prune(
     if not roles:
         raise ValueError(f"prune found no weight to cover with structure={structure!r}.{spared_list(spared)}")
     for param, role in roles.items():
-        if type(param) is not nn.Parameter or not (param.is_floating_point() or param.is_complex()):
+        if not layers.is_plain(param):
             raise ValueError(
                 f"{role.name} is quantised, or no plain tensor; prune the model before converting it"
             )

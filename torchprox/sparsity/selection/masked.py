@@ -69,6 +69,11 @@ class MaskedParam:
         self.keep = torch.empty_like(self.weights, dtype=torch.bool).copy_(keep)
 
 
+def starts_at_zero(param: Tensor) -> bool:
+    """A layer that is all zeros was initialised so, as an adapter or a gate is, and has not been pruned."""
+    return not shards.total([shards.local(param).count_nonzero()], [param])
+
+
 def apply_masks(weights: list[Tensor], masks: list[Tensor]) -> None:
     """Zero the weights outside their masks, in a few launches however many they are."""
     for places in vectors.alike(weights):

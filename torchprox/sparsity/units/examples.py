@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -70,13 +70,11 @@ def undisturbed(model: nn.Module, training: bool = False) -> Iterator[None]:
     buffers = SavedBuffers()
     random_state = RandomState({param.device for param in model.parameters()})
     buffers.add(model.modules())
-    casting = {module: vars(module).pop("forward") for module, _ in modes if has_autocast_forward(module)}
+    casting = {module: vars(module).pop("forward") for module, _ in modes if _has_autocast_forward(module)}
     try:
         for module, _ in modes:
             module.training = training and not hasattr(module, "running_mean")
-        with ExitStack() as stack:
-            if compiler_is_loaded():
-                stack.enter_context(torch.compiler.set_stance("force_eager"))
+        with torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext():
             yield
     finally:
         buffers.restore()
@@ -87,7 +85,7 @@ def undisturbed(model: nn.Module, training: bool = False) -> Iterator[None]:
             vars(module)["forward"] = forward
 
 
-def has_autocast_forward(module: nn.Module) -> bool:
+def _has_autocast_forward(module: nn.Module) -> bool:
     """Whether Accelerate, and so the ``Trainer``, has wrapped the class's ``forward`` for mixed precision."""
     original = getattr(vars(module).get("_original_forward"), "__func__", None)
     return "forward" in vars(module) and original is type(module).forward

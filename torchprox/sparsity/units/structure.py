@@ -162,9 +162,11 @@ class Units(Structure):
         scores = self._scores(members, work)
         allowed = share * _total(work) * (1 + 1e-9)
         fewest = self._reserved(free, scores, 0.0)
-        leaders = self._leaders(free, scores)
-        if not round_widths or _cost(work, fewest[leaders]) > allowed:
-            leaders = torch.arange(len(scores), device="cpu")
+        leaders = torch.arange(len(scores), device="cpu")
+        if round_widths:
+            in_blocks = self._leaders(free, scores)
+            if _cost(work, fewest[in_blocks]) <= allowed:
+                leaders = in_blocks
         work = [(amount, [leaders[units] for units in axes]) for amount, axes in work]
 
         kept = self._reserved(free, scores, RESERVE * share)
