@@ -20,6 +20,7 @@ import torchprox
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--data", help="a folder with one subfolder of images for each class")
+parser.add_argument("--model", default="resnet18", help="a classifier of torchvision")
 parser.add_argument("--epochs", type=int, default=2)
 parser.add_argument("--batch-size", type=int, default=4, help="on each rank")
 parser.add_argument("--image-size", type=int, default=32)
@@ -44,7 +45,7 @@ sampler = DistributedSampler(dataset, ranks, rank)
 loader = DataLoader(dataset, args.batch_size, sampler=sampler, drop_last=True)
 
 torch.manual_seed(0)
-model = models.resnet18(num_classes=len(dataset.classes) if args.data else 10).to(device)
+model = models.get_model(args.model, num_classes=len(dataset.classes) if args.data else 10).to(device)
 replica = DistributedDataParallel(model) if ranks > 1 else model
 groups = torchprox.param_groups(model, torchprox.prox.L1(1e-3))
 optimizer = torchprox.PStorm(groups, model=replica, max_grad_norm=5.0)

@@ -17,6 +17,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--untrained", action="store_true", help="use a random network, and download nothing")
 parser.add_argument("--rows", type=int, default=1797)
 parser.add_argument("--count", type=int, default=8, help="the points on the path")
+parser.add_argument("--smallest", type=float, default=0.03, help="the last strength, over the first")
 arguments = parser.parse_args()
 
 torch.manual_seed(0)
@@ -46,7 +47,7 @@ def loss_fn(batch):
 scales, weights, losses = [], [], []
 lasso = torchprox.prox.L1(1.0)
 for point in torchprox.fit_path(
-    head, training, loss_fn, lasso, count=arguments.count, smallest=0.03, tol=1e-3
+    head, training, loss_fn, lasso, count=arguments.count, smallest=arguments.smallest, tol=1e-3
 ):
     scales.append(point.scale)
     weights.append(head.weight.detach().flatten().clone())

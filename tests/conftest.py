@@ -12,12 +12,12 @@ if DEVICE != "cpu":
     DEVICES = [DEVICE]
 
 torch.set_num_threads(1)
+gc.set_threshold(20_000)
 
 
 def pytest_collection_finish():
     """Spare the collector from walking the millions of objects that the libraries' imports leave."""
     gc.freeze()
-    gc.set_threshold(20_000)
 
 
 @pytest.fixture(params=DEVICES)

@@ -4,6 +4,7 @@ import copy
 import os
 from dataclasses import dataclass, field
 
+import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -116,6 +117,26 @@ METHODS = [
     Method("ProxLBFGS-sega", torchprox.ProxLBFGS, dict(LBFGS, estimator="sega")),
 ]
 BY_NAME = {method.name: method for method in METHODS}
+ALL_METHODS = bool(os.environ.get("TORCHPROX_ALL_METHODS"))
+VARIANTS = [
+    "PStorm-adam",
+    "ProxAdamW-corrected",
+    "ProxSVRGPlus-adam",
+    "ProxSVRGPlus-untuned",
+    "VMSVRG",
+    "VMSVRG-sarah",
+    "GIProxSVRG-untuned",
+    "ProxLSVRG",
+    "ProxLSVRG-untuned",
+    "ProxLBFGS",
+    "ProxLBFGS-minibatch",
+    "ProxLBFGS-exact",
+    "ProxLBFGS-sega",
+]
+"""Other settings of a class that has a row besides. They meet torch and the frameworks as that row does."""
+_MAIN = [method for method in METHODS if ALL_METHODS or method.name not in VARIANTS]
+on_main_methods = pytest.mark.parametrize("method", _MAIN, ids=lambda method: method.name)
+"""Marks a slow test that has no need of the variants."""
 
 
 def mlp():

@@ -21,6 +21,7 @@ PAGES = [
     if BLOCK.search(page.read_text("utf-8"))
 ]
 SPARSE = r"density [1-9]\d?%"
+SMALL_NETWORK = "--model=shufflenet_v2_x0_5"
 SCRIPTS = {
     "mnist_sparse.py": (["--epochs=2", "--l1=0.01"], r"epoch 2: accuracy .*%, density \d\d\.\d\d%"),
     "mnist_shrink.py": (
@@ -28,10 +29,16 @@ SCRIPTS = {
         r"trained: 123034 parameters.*\nshrunk: \d{4,5} parameters.*\n.*(e-0[6-9]|0\.0e\+00)",
     ),
     "prune_pretrained.py": (["--steps=3"], r"(?s)recovered +(cosine 0\.\d+) .*sparse +\1 .*loaded +\1 "),
-    "resnet_ddp.py": (["--epochs=1", "--batch-size=16"], r"epoch 1: loss \d.*density \d\d\.\d\d%"),
+    "resnet_ddp.py": (
+        [SMALL_NETWORK, "--epochs=1", "--batch-size=16"],
+        r"epoch 1: loss \d.*density \d\d\.\d\d%",
+    ),
     "snapshot_methods.py": ([], r"(\w+ +stationarity \de-(0[4-9]|1\d), 5 nonzeros\n){5}"),
     "sparse_autoencoder.py": (["--steps=600"], r"found 1\d of 16 strokes; the norms lie within \de-0[78]"),
-    "sparse_head.py": (["--untrained", "--rows=40", "--count=2"], r"best of 2 points: .* nonzeros"),
+    "sparse_head.py": (
+        ["--untrained", "--rows=90", "--count=2", "--smallest=0.5"],
+        r"best of 2 points: .* nonzeros",
+    ),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
     "tomography.py": (["--size=24", "--epochs=3"], r"With the prior: error [12]?\d\.\d%"),
     "with_accelerate.py": ([], SPARSE),
@@ -74,7 +81,7 @@ def test_example(path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("name", ["PStorm", "ProxSVRGPlus", "vmsvrg", "GIProxSVRG", "ProxLSVRG", "ProxLBFGS"])
 def test_the_main_example_ends_at_the_density_with_any_method(name, monkeypatch, capsys):
-    write_mnist("data")
+    write_mnist("data", rows=200)
     monkeypatch.setattr(sys, "argv", ["mnist_sparse.py", f"--method={name}", "--density=0.05", "--epochs=3"])
     runpy.run_path(str(ROOT / "examples/mnist_sparse.py"), run_name="__main__")
     assert capsys.readouterr().out.endswith("density 5.00%\n")
@@ -82,10 +89,8 @@ def test_the_main_example_ends_at_the_density_with_any_method(name, monkeypatch,
 
 @pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none")
 def test_the_resnet_example_resumes_on_two_ranks(tmp_path, monkeypatch):
-    script, options = (
-        ROOT / "examples/resnet_ddp.py",
-        ["--batch-size=8", f"--checkpoint={tmp_path / 'run.pt'}"],
-    )
+    script = ROOT / "examples/resnet_ddp.py"
+    options = [SMALL_NETWORK, "--batch-size=8", f"--checkpoint={tmp_path / 'run.pt'}"]
     monkeypatch.setattr(sys, "argv", [str(script), "--epochs=1", *options])
     runpy.run_path(str(script), run_name="__main__")
     assert re.findall(r"epoch (\d): loss \d", on_two_ranks(script, "--epochs=2", *options)) == ["2"]

@@ -1,4 +1,4 @@
-"""Every contract test runs on both update paths.
+"""Every contract test runs on every method, and for some also on the fused path.
 
 Compiling each form of the update takes seconds, so by default the fused kernels run as plain Python here, and
 test_fused.py compiles a few. With TORCHPROX_INDUCTOR=1 they are all compiled.
@@ -9,12 +9,12 @@ import os
 
 import pytest
 
-import torchprox
-from tests.table import METHODS, Loop
+from tests.table import ALL_METHODS, BY_NAME, METHODS, Loop
 from torchprox.core.update import compiled, fused
 
-FUSED = [method for method in METHODS if method.cls is not torchprox.ProxLBFGS or method.name == "ProxLBFGS"]
-"""Only the steps before L-BFGS has a pair are fused, so one of its forms stands for all."""
+ONE_OF_EACH_UPDATE = ["PStorm", "ProxAdamW", "VMSVRG-untuned", "GIProxSVRG", "HybridSGD"]
+"""For the other methods, test_fused.py compares the two paths' weights."""
+FUSED = METHODS if ALL_METHODS else [BY_NAME[name] for name in ONE_OF_EACH_UPDATE]
 CASES = [(method, False) for method in METHODS] + [(method, True) for method in FUSED]
 UNCOMPILED = {}
 

@@ -33,7 +33,7 @@ def test_a_fault_at_any_closure_call_changes_nothing_and_the_retry_is_exact(meth
             value.backward()
             raise fault
 
-        loop.loss, before = loss, everything(loop)
+        loop.loss = loss
         raised = FloatingPointError if isinstance(fault, float) else fault
         try:
             loop.step()
@@ -47,7 +47,7 @@ def test_a_fault_at_any_closure_call_changes_nothing_and_the_retry_is_exact(meth
     errors = [fault for fault in FAULTS if not isinstance(fault, float)]
     first, second = (errors, errors) if method.searches else (FAULTS[:3], FAULTS[3:])
     for _ in range(6):
-        target = 1
+        before, target = everything(loop), 1
         while not (attempt(target, choose.choice(first)) or attempt(target, choose.choice(second))):
             target += 1
     assert_identical(everything(loop), expected)

@@ -36,7 +36,7 @@ def test_every_operator_gives_the_cpus_result(op, cls):
         cls(params, 0.3, prox=op).step()
         return on_cpu(params)
 
-    shapes = [(4, 4), (2, 8, 3, 4), (8, 4)]
+    shapes = [(4, 4)] if op in ITERATED else [(4, 4), (2, 8, 3, 4), (8, 4)]
     assert_near(step(DEVICE), step("cpu"), 1e-10)
 
 
@@ -77,6 +77,18 @@ def test_launches_and_waits_do_not_grow_with_the_tensors(name):
 def test_the_launches_of_group_lasso_and_lbfgs():
     assert launches.count("ProxAdamW + GroupLasso, 30 matrices").launches < 50 * 30
     assert launches.count("ProxLBFGS + L1, between pairs").launches <= 200
+
+
+def test_the_stand_in_takes_a_cpu_tensor_only_as_a_scalar_or_an_index():
+    x = torch.arange(3.0, device=DEVICE)
+    assert (x * torch.tensor(2.0))[torch.tensor([2])].tolist() == [4]
+    for mixing in (
+        lambda: x + torch.ones(3),
+        lambda: torch.cat([x, x.cpu()]),
+        lambda: torch.zeros(()).add_(x[0]),
+    ):
+        with pytest.raises(RuntimeError, match="same device"):
+            mixing()
 
 
 def test_the_stand_in_counts_a_slow_foreach_call_as_cuda_would():

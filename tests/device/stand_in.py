@@ -13,17 +13,17 @@ import contextlib
 import dataclasses
 import functools
 import types
-import weakref
 
 import torch
 from torch.utils import backend_registration
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_leaves
 
 NAME = "second"
 SUPPORTED = hasattr(backend_registration, "_setup_privateuseone_for_python_backend")
 
 aten = torch.ops.aten
+_CPU = torch.device("cpu")
 _CPU_KEYS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
 _VIEWS = ("as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex")
 _INDEXING = ("index", "index_put", "index_put_", "_index_put_impl_")
@@ -39,61 +39,65 @@ _memory = types.SimpleNamespace(live=0, peak=0)
 
 
 def _is_ours(value):
-    return isinstance(value, torch.Tensor) and value.device.type == NAME
+    return isinstance(value, torch.Tensor) and not value.is_cpu and value.device.type == NAME
 
 
-def _account(change):
-    _memory.live += change
-    _memory.peak = max(_memory.peak, _memory.live)
+class _Allocation:
+    """Holds the host's memory for a storage of the device, and counts it while it lives."""
+
+    def __init__(self, host):
+        self.host, self.size = host, host.nbytes()
+        _memory.live += self.size
+        _memory.peak = max(_memory.peak, _memory.live)
+
+    def __del__(self, memory=_memory):
+        memory.live -= self.size
 
 
 def _point(tensor, host):
     """Make a device tensor show the memory of a CPU tensor."""
     memory = host.untyped_storage()
     storage = torch._C._construct_storage_from_data_pointer(memory.data_ptr(), tensor.device, memory.nbytes())
-    storage.host = memory
-    _account(memory.nbytes())
-    weakref.finalize(storage, _account, -memory.nbytes())
+    storage.allocation = _Allocation(memory)
     layout = host.storage_offset(), host.shape, host.stride()
     return aten.set_.source_Storage_storage_offset.redispatch(_CPU_KEYS, tensor, storage, *layout)
 
 
 def _on_device(host):
-    if not isinstance(host, torch.Tensor):
-        return host
     return _point(torch._C._acc.create_empty_tensor((0,), host.dtype), host)
 
 
-def _on_host(value):
+def _on_host(tensor):
     """A CPU tensor that shares a device tensor's memory."""
-    if isinstance(value, torch.device):
-        return torch.device("cpu")
-    if not _is_ours(value):
-        return value
-    host = torch.empty(0, dtype=value.dtype, device="cpu")
-    host.set_(value.untyped_storage().host, value.storage_offset(), value.shape, value.stride())
-    torch._C._set_conj(host, value.is_conj())
-    torch._C._set_neg(host, value.is_neg())
+    if tensor.is_cpu:
+        return tensor
+    host = torch.empty(0, dtype=tensor.dtype, device=_CPU)
+    host.set_(
+        tensor.untyped_storage().allocation.host, tensor.storage_offset(), tensor.shape, tensor.stride()
+    )
+    torch._C._set_conj(host, tensor.is_conj())
+    torch._C._set_neg(host, tensor.is_neg())
     return host
 
 
 # ---- operators
 
 
-def _written(op, args, kwargs):
-    given = dict(zip((argument.name for argument in op._schema.arguments), args, strict=False)) | kwargs
-    names = [a.name for a in op._schema.arguments if a.alias_info and a.alias_info.is_write]
-    return [leaf for leaf in tree_leaves([given.get(name) for name in names]) if leaf is not None]
+@functools.cache
+def _traits(op):
+    """The names of an operator's arguments, those that it writes to, and whether it draws random numbers."""
+    arguments = op._schema.arguments
+    written = {each.name for each in arguments if each.alias_info and each.alias_info.is_write}
+    return [each.name for each in arguments], written, torch.Tag.nondeterministic_seeded in op.tags
 
 
-def _check_devices(op, args, kwargs):
-    """CUDA's rule: a CPU tensor may take part only as a scalar that is read, or as an index."""
-    operands = (args[0], args[2:]) if op.overloadpacket.__name__ in _INDEXING else (args, kwargs)
-    tensors = [leaf for leaf in tree_leaves(operands) if isinstance(leaf, torch.Tensor)]
-    if not all(map(_is_ours, [t for t in tensors if t.dim()] + _written(op, args, kwargs))):
-        raise RuntimeError(f"Expected all tensors to be on the same device, but {op} got {NAME}:0 and cpu")
-    if kwargs.get("generator") is not None:
-        raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
+def _mapped(function, value):
+    """The value with the function applied to its tensors. torch's pytrees would triple an operator's time."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, list | tuple):
+        return type(value)([_mapped(function, item) for item in value])
+    return _CPU if isinstance(value, torch.device) else value
 
 
 @contextlib.contextmanager
@@ -108,16 +112,34 @@ def _own_generator():
 
 
 def _run(op, *args, **kwargs):
-    _check_devices(op, args, kwargs)
-    host_args, host_kwargs = tree_map(_on_host, (args, kwargs))
-    with _own_generator() if torch.Tag.nondeterministic_seeded in op.tags else contextlib.nullcontext():
-        result = op(*host_args, **host_kwargs)
-    originals = {}
-    for tensor, host in zip(_written(op, args, kwargs), _written(op, host_args, host_kwargs), strict=True):
-        originals[id(host)] = tensor
+    names, written, is_random = _traits(op)
+    if kwargs.get("generator") is not None:
+        raise RuntimeError(f"Expected a '{NAME}' device type for generator but found 'cpu'")
+    is_indexing = op.overloadpacket.__name__ in _INDEXING
+    outputs = {}
+
+    def operand(name, tensor):
+        """CUDA's rule: a CPU tensor may take part only as a scalar that is read, or as an index."""
+        is_scalar_or_index = name not in written and (not tensor.dim() or (name == "indices" and is_indexing))
+        if tensor.is_cpu and not is_scalar_or_index:
+            raise RuntimeError(
+                f"Expected all tensors to be on the same device, but {op} got {NAME}:0 and cpu"
+            )
+        host = _on_host(tensor)
+        if name in written:
+            outputs[id(host)] = tensor, host
+        return host
+
+    args = [
+        _mapped(functools.partial(operand, name), value) for name, value in zip(names, args, strict=False)
+    ]
+    kwargs = {name: _mapped(functools.partial(operand, name), value) for name, value in kwargs.items()}
+    with _own_generator() if is_random else contextlib.nullcontext():
+        result = op(*args, **kwargs)
+    for tensor, host in outputs.values():
         if host.shape != tensor.shape:  # an `out` that was resized
             _point(tensor, host)
-    return tree_map(lambda leaf: originals[id(leaf)] if id(leaf) in originals else _on_device(leaf), result)
+    return _mapped(lambda host: outputs[id(host)][0] if id(host) in outputs else _on_device(host), result)
 
 
 def _copy(source, target, non_blocking=False):

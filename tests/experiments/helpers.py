@@ -42,12 +42,12 @@ def weights(folder):
     )
 
 
-def write_mnist(root):
-    """Forty random training images and ten test images, in MNIST's format."""
+def write_mnist(root, rows=40):
+    """Some random training images and ten test images, in MNIST's format."""
     raw = Path(root, "MNIST", "raw")
     raw.mkdir(parents=True)
     random = np.random.default_rng(0)
-    for part, count in [("train", 40), ("t10k", 10)]:
+    for part, count in [("train", rows), ("t10k", 10)]:
         pixels = random.integers(256, size=count * 784, dtype=np.uint8)
         labels = np.arange(count, dtype=np.uint8) % 10
         (raw / f"{part}-images-idx3-ubyte").write_bytes(

@@ -130,7 +130,7 @@ def test_a_convolutions_rows_times_its_matrix_are_its_outputs(layer, shape):
     assert_near(found, y.movedim(1 - layer.weight.dim(), -1).flatten(0, -2), 1e-5)
 
 
-@pytest.mark.parametrize("name", ["resnet", "mobilenet_v2", "convnext", "llama", "gpt2", "bert", "t5"])
+@pytest.mark.parametrize("name", ["regnet", "mobilenet_v2", "convnext", "llama", "gpt2", "bert", "t5"])
 def test_real_architectures_are_refitted_and_otherwise_left_as_they_were(name):
     build, batch = MODELS[name]
     model = build()

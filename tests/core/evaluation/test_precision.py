@@ -4,7 +4,7 @@ import torch.nn.functional as F
 
 import torchprox
 from tests.compare import assert_identical, assert_near, everything
-from tests.table import Loop, dataset
+from tests.table import Loop, dataset, on_main_methods
 
 
 class Autocast(Loop):
@@ -37,6 +37,7 @@ def test_autocast_around_the_step_equals_autocast_inside_it(method, device):
 
 
 @pytest.mark.parametrize("loop_updates", [True, False])
+@on_main_methods
 def test_scaled_gradients_give_the_unscaled_weights_while_the_scale_grows(method, loop_updates):
     scaler = torch.amp.GradScaler("cpu", init_scale=256.0, growth_interval=3)
     loop = Loop(method, grad_scaler=scaler)
@@ -51,6 +52,7 @@ def test_scaled_gradients_give_the_unscaled_weights_while_the_scale_grows(method
     assert scaler.get_scale() == 1024
 
 
+@on_main_methods
 def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(method, device):
     if method.searches:
         pytest.skip("an overflow at a trial point only shortens the step")

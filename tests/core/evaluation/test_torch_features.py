@@ -5,11 +5,12 @@ from torch.utils.checkpoint import checkpoint
 
 import torchprox
 from tests.compare import assert_identical, assert_near
-from tests.table import BY_NAME, Loop, noisy_mlp
+from tests.table import BY_NAME, Loop, noisy_mlp, on_main_methods
 from torchprox.core.evaluation.generators import RandomState
 from torchprox.prox import L1, GroupLasso
 
 
+@on_main_methods
 def test_a_compiled_model(method):
     if "hessian_loss" in method.closures:
         pytest.skip("torch.compile has no double backward")
@@ -29,6 +30,7 @@ def test_buffers_inside_a_compiled_function_are_found_or_prompt_a_warning(name, 
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
+@on_main_methods
 def test_activation_checkpointing(method, reentrant):
     if reentrant and "hessian_loss" in method.closures:
         pytest.skip("torch refuses autograd.grad through a reentrant checkpoint")
@@ -44,6 +46,7 @@ def test_activation_checkpointing(method, reentrant):
     assert_near(Loop(method, lambda: Recomputing(*layers())).run(5).weights(), plain)
 
 
+@on_main_methods
 def test_recurrent_layers_with_flat_weights(method, device):
     class Recurrent(nn.GRU):
         def forward(self, x):
@@ -69,6 +72,7 @@ def test_parameters_may_be_replaced_before_the_first_step(method):
 @pytest.mark.parametrize(
     ("prox", "dtype"), [(GroupLasso(0.02), torch.float32), (L1(0.02), torch.bfloat16)], ids=str
 )
+@on_main_methods
 def test_without_the_finite_check_no_value_is_read_back(method, prox, dtype):
     """Meta tensors hold no values, so any read would raise."""
     if method.cls is torchprox.ProxLBFGS:

@@ -6,7 +6,7 @@ import torch.nn.functional as F
 
 from tests.compare import assert_near
 from tests.core.hosts.drivers import hugging_face, lightning_fit, loader, skorch_net
-from tests.table import BATCH, BY_NAME, Loop
+from tests.table import BATCH, BY_NAME, Loop, on_main_methods
 
 pytestmark = [
     pytest.mark.xdist_group("frameworks"),
@@ -25,18 +25,21 @@ def assert_as_plain(loop, train, tolerance=1e-10, **options):
     assert_near(loop.weights(), Loop(loop.method, dtype=loop.x.dtype, **options).run(8).weights(), tolerance)
 
 
+@on_main_methods
 def test_lightning(method):
     loop, logged = Loop(method), []
     assert_as_plain(loop, lambda: lightning_fit(loop, logged=logged, precision="64-true"))
     assert logged == list(range(loop.steps))
 
 
+@on_main_methods
 def test_lightning_in_bf16(method):
     loop = Loop(method, dtype=torch.float32)
     assert_as_plain(loop, lambda: lightning_fit(loop, precision="bf16-mixed"), 0.05)
 
 
 @pytest.mark.parametrize("setting", ["accumulate_grad_batches", "gradient_clip_val", "fp16"])
+@on_main_methods
 def test_lightning_settings_that_only_closure_free_methods_can_follow(method, setting):
     from lightning.pytorch.plugins import MixedPrecision
 
@@ -54,6 +57,7 @@ def test_lightning_settings_that_only_closure_free_methods_can_follow(method, se
         assert_as_plain(loop, lambda: lightning_fit(loop, **options), 0.01 if setting == "fp16" else 1e-10)
 
 
+@on_main_methods
 def test_accelerate(method):
     from accelerate import Accelerator
 
@@ -67,6 +71,7 @@ def test_accelerate(method):
     assert_near(loop.run(5).weights(), Loop(method).run(8).weights())
 
 
+@on_main_methods
 def test_accelerate_with_accumulation(method):
     from accelerate import Accelerator
 
@@ -90,6 +95,7 @@ def test_accelerate_with_accumulation(method):
         assert_as_plain(loop, train)
 
 
+@on_main_methods
 def test_accelerate_in_fp16_is_refused(method):
     from accelerate import Accelerator
 
@@ -100,6 +106,7 @@ def test_accelerate_in_fp16_is_refused(method):
         accelerator.prepare(loop.optimizer).step(loop.closure)
 
 
+@on_main_methods
 def test_skorch(method):
     loop, plain = Loop(method), Loop(method)
     net = skorch_net(loop)
@@ -117,6 +124,7 @@ def test_skorchs_clipping_is_refused():
         skorch_net(loop, callbacks=[GradientNormClipping(1.0)]).fit(loop.x, loop.y)
 
 
+@on_main_methods
 def test_the_plain_trainer_serves_only_closure_free_methods(method, tmp_path):
     loop = Loop(method)
     if method.needs_closure:
@@ -126,6 +134,7 @@ def test_the_plain_trainer_serves_only_closure_free_methods(method, tmp_path):
         assert_as_plain(loop, lambda: hugging_face(loop, tmp_path, subclass=False, accumulation=2))
 
 
+@on_main_methods
 def test_closure_trainer(method, tmp_path):
     loop = Loop(method)
     assert_as_plain(loop, lambda: hugging_face(loop, tmp_path, subclass=True, accumulation=2))
