@@ -53,6 +53,8 @@ def layer_density(model: nn.Module) -> dict[str, float]:
 def regularizer_value(optimizer: ProxOptimizer) -> float:
     """``h(x)``, summed over the optimizer's trainable parameters; infinite if a constraint is violated.
 
+    A penalty that a density budget has lifted counts as 0.
+
     Examples:
         >>> import torch, torchprox
         >>> x = torch.tensor([1.0, -2.0], requires_grad=True)

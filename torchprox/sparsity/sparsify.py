@@ -48,11 +48,9 @@ def sparsify(
     from the optimizer's own scale; a group that has a penalty as its ``prox`` uses that instead. The
     position and the support travel in ``optimizer.state_dict()``.
 
-    It covers the weights that the optimizer trains in linear, convolution, attention and recurrent layers and
-    in stacked experts. It spares embeddings, a language model's output layer, position tables, class tokens,
-    normalisation and biases. Printing the budget shows what was spared, and why. In a model with PEFT's LoRA
-    adapters it covers the frozen weights, and masks the adapters' updates, so the merged model has the
-    density.
+    It covers the layers' weight matrices, and spares such things as embeddings and biases. Printing the
+    budget shows what was spared, and why. Under PEFT's LoRA it covers the frozen weights and masks the
+    adapters' updates, so the merged model has the density.
 
     Args:
         model: The module that is trained.
