@@ -40,7 +40,10 @@ SCRIPTS = {
         r"best of 2 points: .* nonzeros",
     ),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
-    "tomography.py": (["--size=24", "--epochs=3"], r"With the prior: error [12]?\d\.\d%"),
+    "tomography.py": (
+        ["--size=32", "--epochs=8"],
+        r"No prior: error [12]\d\.\d%\nWith the prior: error \d\.\d%",
+    ),
     "with_accelerate.py": ([], SPARSE),
     "with_lightning.py": ([], SPARSE),
     "with_skorch.py": ([], SPARSE),

@@ -156,3 +156,11 @@ def test_only_divides_a_comparison(run, no_plots):
     assert "2 of 4 runs are done" in run(path, "--out", "out", "--only", "calm*=0")
     assert "earlier run" in run(path, "--out", "out", status=1)
     assert not Path("out/wild_seed=0").exists()
+
+
+def test_a_sum_of_operators_trains_as_the_one_that_it_adds_up_to(run):
+    terms = '[{ name = "L1", weight = 2e-2 }, { name = "ElasticNet", l1 = 0, l2 = 1e-2 }]'
+    run(LINEAR, "--out", "sum", *sets(f'prox={{ name = "Sum", terms = {terms} }}'))
+    run(LINEAR, "--out", "net")
+    torch.testing.assert_close(weights("sum"), weights("net"))
+    assert weights("sum").any()
