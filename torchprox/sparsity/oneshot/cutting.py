@@ -75,7 +75,7 @@ class Cutting:
         name = self.roles[product.weight].name
         bias = product.bias if product.bias in self.biases else None
         weight = product.grouped(product.weight)
-        dense = weight.flatten(2).to(moments.mean.dtype)
+        dense = weight.flatten(2).to(moments.mean.dtype).contiguous()
         sparse = self._solve(name, dense, moments.gram(centred=bias is not None)).to(weight.dtype)
         if not sparse.isfinite().all():
             raise FloatingPointError(f"the refitted {name} overflows {weight.dtype}; prune a float32 copy")
