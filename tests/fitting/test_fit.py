@@ -10,8 +10,10 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchprox
 from tests.compare import assert_identical, assert_near
 from tests.fitting.problems import PENALTIES, Linear, cancer, diabetes, money_and_two_dates, powers, standard
+from tests.prox.cases import OPERATORS
 from torchprox import prox
-from torchprox.fitting import curvature, minimiser, stochastic
+from torchprox.fitting import checks, curvature, minimiser, stochastic
+from torchprox.solver import Block
 
 pytestmark = pytest.mark.filterwarnings("error:fit did not converge")
 
@@ -224,6 +226,38 @@ def test_an_operator_that_takes_one_step_is_fitted_once_it_says_so(monkeypatch):
     assert own.fit(prox=Softshrink()).objective == pytest.approx(
         library.fit(prox=prox.L1(0.1)).objective, 1e-4
     )
+
+
+class Lasso(prox.Operator):
+    def __init__(self, threshold, total):
+        self.threshold, self.total = threshold, total
+
+    def __call__(self, x, step):
+        return x.sign() * (x.abs() - self.threshold(step)).clamp(min=0)
+
+    def value(self, x):
+        return self.total(0.05 * x.abs())
+
+
+UNSOUND = {
+    "a mean for a sum": Lasso(lambda step: 0.05 * step, torch.mean),
+    "no step": Lasso(lambda step: 0.05, torch.sum),
+    "half the threshold": Lasso(lambda step: 0.025 * step, torch.sum),
+}
+
+
+@pytest.mark.parametrize("name", UNSOUND)
+def test_an_operator_whose_map_and_value_disagree_is_named(name):
+    with pytest.warns(UserWarning) as caught:
+        Linear().fit(prox=UNSOUND[name], max_passes=5)
+    assert "the map and the value of Lasso disagree" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("op", OPERATORS, ids=repr)
+@pytest.mark.filterwarnings("error")
+def test_a_sound_operator_raises_no_such_alarm(op, monkeypatch):
+    monkeypatch.setattr(checks, "is_library", lambda op: False)
+    checks.warn_of_unsound_operators([Block((8, 4), op, 1.0)], "cpu")
 
 
 def test_a_prox_that_would_act_on_nothing_is_refused():

@@ -1,10 +1,12 @@
-"""Making sure, before a fit, that the loss is one fixed function of the weights."""
+"""Making sure, before a fit, that the loss is one fixed function of the weights and the penalty is sound."""
 
 from __future__ import annotations
 
 import itertools
 import math
+import warnings
 
+import torch
 from torch import Tensor
 
 from torchprox.batches.rows import count_rows
@@ -13,11 +15,18 @@ from torchprox.core.evaluation.generators import RandomState
 from torchprox.core.evaluation.modules import watching
 from torchprox.fitting.data import Batch, Table
 from torchprox.fitting.objective import Objective
+from torchprox.prox.base import Operator
+from torchprox.prox.builtin import is_library
+from torchprox.prox.hooks import apply
+from torchprox.solver.blocks import Block, unflatten
 from torchprox.solver.descent import Iterate
 
 FEWEST_ROWS = 16
 """With fewer, the spread of the rows' gradients says too little about the curvature."""
 CHECKED_ROWS = 256
+CHECKED_STEPS = (1e-3, 1e-1, 10.0)
+MAP_SLACK = 0.05
+"""An iterative map is not exact, so it may miss the least cost by this share of its move's cost."""
 
 
 def first_iterate(objective: Objective, x: Tensor) -> Iterate:
@@ -95,3 +104,34 @@ def _check_passes_agree(objective: Objective, start: Iterate) -> None:
         "without random augmentation, sampling or drop_last. If loss_fn is not a mean over rows, do not "
         "shuffle."
     )
+
+
+def warn_of_unsound_operators(blocks: list[Block], device: torch.device) -> None:
+    """Try each operator of the user's on random weights. A fit trusts its map and its value to agree."""
+    generator = torch.Generator().manual_seed(0)
+    for block in blocks:
+        if isinstance(block.prox, Operator) and not is_library(block.prox):
+            flat = torch.randn(block.size, generator=generator, dtype=torch.float64, device="cpu")
+            x = apply(block.prox, unflatten(block, flat.to(device)), 0.0)  # so that it has a value
+            if any(_map_is_beaten(block.prox, x, step) for step in CHECKED_STEPS):
+                warnings.warn(
+                    f"the map and the value of {type(block.prox).__name__} disagree, so the fit may end at a "
+                    "wrong point. op(x, step) must minimise op.value(z) + ‖z − x‖² / (2·step). Look for a "
+                    "missing factor of step, or a mean in place of a sum.",
+                    stacklevel=4,
+                )
+
+
+def _map_is_beaten(operator: Operator, x: Tensor, step: float) -> bool:
+    """Whether ``x``, or the map at a nearby step, has a clearly lower cost than the map at this one."""
+
+    def cost_of_move(z: Tensor) -> float:
+        return float((z - x).abs().square().sum()) / (2 * step)
+
+    def cost(z: Tensor) -> float:
+        return float(operator.value(z)) + cost_of_move(z)
+
+    own, shorter, longer = (apply(operator, x.clone(), step * factor) for factor in (1.0, 0.5, 2.0))
+    rounding = 1e-6 * abs(cost(own)) + cost_of_move(x * (1 + 1e-6))
+    clearly_lower = cost(own) - MAP_SLACK * cost_of_move(own) - rounding
+    return any(cost(rival) < clearly_lower for rival in (x, shorter, longer))

@@ -146,6 +146,7 @@ class Fitter:
     def start(self) -> None:
         """Check the problem, and choose the first point. If that fails, the weights are as they were."""
         with self._running():
+            checks.warn_of_unsound_operators(self.weights.blocks, self.weights.device)
             x = through_prox(self.weights.blocks, self._objective.start(), step=0.0)
             start = self._zeroed_if_better(checks.first_iterate(self._objective, x))
         self.minimiser = Minimiser(self._objective, start, self._tol, self._report)

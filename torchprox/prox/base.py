@@ -22,7 +22,7 @@ class Piecewise(NamedTuple):
 
 
 class Operator(ABC):
-    """A regulariser ``h`` together with its proximal map."""
+    """A regulariser ``h`` together with its proximal map. A subclass needs only ``__call__`` and `value`."""
 
     convex: ClassVar[bool] = True
     """Whether ``h`` is convex, as the subproblem of `ProxLBFGS` needs."""
