@@ -129,3 +129,14 @@ def test_subclasses_are_converted_and_weights_that_a_parent_multiplies_by_are_no
     sparse = torchprox.to_sparse(model)
     assert any(name.endswith(converted) for name, m in sparse.named_modules() if isinstance(m, SparseLinear))
     assert_near(sparse(batch).logits, model(batch).logits, 1e-4)
+
+
+def test_it_warns_if_it_saves_nothing(recwarn):
+    layer = nn.Linear(20, 20)
+    layer.weight.data[:, 8:] = 0
+    torchprox.to_sparse(layer)
+    assert not recwarn
+    with pytest.warns(UserWarning, match="converted no layer"):
+        torchprox.to_sparse(layer, max_density=0.3)
+    with pytest.warns(UserWarning, match=r"1\.20 times the space"):
+        torchprox.to_sparse(layer.bfloat16())

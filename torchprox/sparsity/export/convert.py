@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
@@ -61,14 +62,31 @@ def to_sparse(
     options.flag("packed", packed)
     twin = plain_copy(model)
     excluded = layers.matching(twin, exclude)
-    candidates = []
-    for layer in _convertible(twin):
-        is_sparse = layer.weight.count_nonzero() <= max_density * layer.weight.numel()
-        if is_sparse and layer.weight not in excluded:
-            candidates.append(layer)
+    linear = [layer for layer in _convertible(twin) if layer.weight not in excluded]
+    candidates = [
+        layer for layer in linear if layer.weight.count_nonzero() <= max_density * layer.weight.numel()
+    ]
+    if linear and not candidates:
+        warnings.warn(
+            f"to_sparse converted no layer, as each is denser than max_density={max_density}. "
+            "The indices of such a layer take about as much space as its zeros save, or more.",
+            stacklevel=2,
+        )
     dense = read_directly(twin, candidates, example)
     sparse = {layer: SparseLinear(layer, layout, packed) for layer in candidates if layer not in dense}
+    _warn_if_larger(sparse)
     return replaced(twin, sparse).eval()
+
+
+def _warn_if_larger(sparse: Mapping[Any, SparseLinear]) -> None:
+    before = sum(layer.weight.nbytes for layer in sparse)
+    after = sum(layer.weight_values.nbytes + layer.weight_columns.nbytes for layer in sparse.values())
+    if after > before:
+        warnings.warn(
+            f"the sparse layers take {after / before:.2f} times the space of the dense ones. They save space "
+            "below a density of 1/2 in float32, and of 1/3 in half precision; lower max_density.",
+            stacklevel=3,
+        )
 
 
 def _convertible(model: nn.Module) -> list[Any]:

@@ -126,9 +126,9 @@ def _warn_of_weak_fits(cutting: Cutting) -> None:
     short = cutting.short_of_rows
     if sum(weight.numel() for weight in short) > sum(weight.numel() for weight in roles) / 4:
         warnings.warn(
-            f"{len(short)} layers, such as {roles[short[0]].name}, got fewer rows than they have inputs. "
-            "They will do much worse on new inputs than the report says. Prune a fresh copy with more "
-            "batches.",
+            f"{len(short)} of the {len(roles)} layers, such as {roles[short[0]].name}, got fewer rows than "
+            "they have inputs. They will do much worse on new inputs than the report says. Prune a fresh "
+            "copy with more batches.",
             stacklevel=4,
         )
 
