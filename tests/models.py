@@ -87,6 +87,14 @@ def encoder_decoder(kind, **settings):
     return transformers.AutoModelForSeq2SeqLM.from_config(config)
 
 
+def efficientnet():
+    """B0's first stages. Untrained, all of it magnifies rounding errors beyond what `shrink` accepts."""
+    stages = [(1, 3, 1, 32, 16, 1), (6, 3, 2, 16, 24, 2), (6, 5, 2, 24, 40, 2)]
+    return vision.EfficientNet(
+        [vision.efficientnet.MBConvConfig(*each) for each in stages], 0.2, num_classes=5
+    )
+
+
 def large_images():
     return torch.randn(2, 3, 64, 64)
 
@@ -100,8 +108,9 @@ BART = dict(decoder_layers=2, decoder_attention_heads=4, encoder_ffn_dim=64, dec
 OTHER_MODELS = {
     **{
         name: (lambda name=name: vision.get_model(name, num_classes=5), large_images)
-        for name in ("resnext50_32x4d", "mobilenet_v3_small", "efficientnet_b0", "mnasnet0_5")
+        for name in ("resnext50_32x4d", "mobilenet_v3_small", "mnasnet0_5")
     },
+    "efficientnet": (efficientnet, large_images),
     "googlenet": (lambda: vision.GoogLeNet(5, aux_logits=False, init_weights=False), large_images),
     "densenet": (lambda: vision.DenseNet(8, (2, 2), 16, num_classes=5), large_images),
     "lraspp": (lambda: vision.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None), large_images),
