@@ -60,11 +60,12 @@ def keep_zeros(model: nn.Module, covered: set[Tensor]) -> None:
 
 
 def _check(layer: Any) -> None:
+    weight = layer.get_base_layer().weight
     if not hasattr(layer, "lora_variant"):
         raise ValueError("sparsify needs PEFT 0.16 or later to mask LoRA adapters")
     if not all(isinstance(variant, MaskedUpdate) for variant in layer.lora_variant.values()):
         raise ValueError("sparsify can mask plain LoRA adapters, but not DoRA or another variant")
-    if not is_plain(layer.get_base_layer().weight):
+    if not is_plain(weight) or weight.is_complex():
         raise ValueError("sparsify cannot mask LoRA adapters on quantised or sharded weights")
     if layer.merged:
         raise ValueError("the LoRA adapters are merged; call model.unmerge_adapter() before sparsify")
