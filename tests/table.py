@@ -117,7 +117,13 @@ METHODS = [
     Method("ProxLBFGS-sega", torchprox.ProxLBFGS, dict(LBFGS, estimator="sega")),
 ]
 BY_NAME = {method.name: method for method in METHODS}
-ALL_METHODS = bool(os.environ.get("TORCHPROX_ALL_METHODS"))
+
+
+def some_methods(names):
+    """These rows, or all of them if TORCHPROX_ALL_METHODS is set."""
+    return METHODS if os.environ.get("TORCHPROX_ALL_METHODS") else [BY_NAME[name] for name in names]
+
+
 VARIANTS = [
     "PStorm-adam",
     "ProxAdamW-corrected",
@@ -134,7 +140,7 @@ VARIANTS = [
     "ProxLBFGS-sega",
 ]
 """Other settings of a class that has a row besides. They meet torch and the frameworks as that row does."""
-_MAIN = [method for method in METHODS if ALL_METHODS or method.name not in VARIANTS]
+_MAIN = some_methods(name for name in BY_NAME if name not in VARIANTS)
 on_main_methods = pytest.mark.parametrize("method", _MAIN, ids=lambda method: method.name)
 """Marks a slow test that has no need of the variants."""
 

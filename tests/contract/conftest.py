@@ -9,12 +9,11 @@ import os
 
 import pytest
 
-from tests.table import ALL_METHODS, BY_NAME, METHODS, Loop
+from tests.table import METHODS, Loop, some_methods
 from torchprox.core.update import compiled, fused
 
-ONE_OF_EACH_UPDATE = ["PStorm", "ProxAdamW", "VMSVRG-untuned", "GIProxSVRG", "HybridSGD"]
-"""For the other methods, test_fused.py compares the two paths' weights."""
-FUSED = METHODS if ALL_METHODS else [BY_NAME[name] for name in ONE_OF_EACH_UPDATE]
+FUSED = some_methods(["PStorm", "ProxAdamW", "VMSVRG-untuned", "GIProxSVRG", "HybridSGD"])
+"""One of each kind of update. For the other methods, test_fused.py compares the two paths' weights."""
 CASES = [(method, False) for method in METHODS] + [(method, True) for method in FUSED]
 UNCOMPILED = {}
 

@@ -39,7 +39,7 @@ _memory = types.SimpleNamespace(live=0, peak=0)
 
 
 def _is_ours(value):
-    return isinstance(value, torch.Tensor) and not value.is_cpu and value.device.type == NAME
+    return isinstance(value, torch.Tensor) and value.device.type == NAME
 
 
 class _Allocation:

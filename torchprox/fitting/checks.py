@@ -132,6 +132,7 @@ def _map_is_beaten(operator: Operator, x: Tensor, step: float) -> bool:
         return float(operator.value(z)) + cost_of_move(z)
 
     own, shorter, longer = (apply(operator, x.clone(), step * factor) for factor in (1.0, 0.5, 2.0))
-    rounding = 1e-6 * abs(cost(own)) + cost_of_move(x * (1 + 1e-6))
-    clearly_lower = cost(own) - MAP_SLACK * cost_of_move(own) - rounding
+    own_cost = cost(own)
+    rounding = 1e-6 * abs(own_cost) + cost_of_move(x * (1 + 1e-6))
+    clearly_lower = own_cost - MAP_SLACK * cost_of_move(own) - rounding
     return any(cost(rival) < clearly_lower for rival in (x, shorter, longer))

@@ -23,7 +23,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torchprox
 from tests.compare import assert_near
 from tests.fitting.problems import Linear, money_and_two_dates, standard
-from tests.table import ALL_METHODS, BATCH, BY_NAME, METHODS, ROWS, Loop, SizedClosure, mlp
+from tests.table import BATCH, BY_NAME, METHODS, ROWS, Loop, SizedClosure, mlp, some_methods
 from torchprox.core.distributed.shards import local, whole
 from torchprox.prox import L1, GroupLasso, L2Ball
 
@@ -318,7 +318,7 @@ def masks_of_separate_models(out):
 
 
 def trained_under(wrapper):
-    return METHODS if ALL_METHODS else [BY_NAME[name] for name in TRAINED[wrapper].split()]
+    return some_methods(TRAINED[wrapper].split())
 
 
 def scenarios(out):
