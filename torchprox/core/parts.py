@@ -6,7 +6,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 from torch import Tensor
@@ -88,6 +88,11 @@ class Estimate:
     """The step ends at ``previous + mixing · (x − previous)``."""
     recurring: bool = True
     """Whether most steps have this form. A rare form is not worth compiling."""
+    steady: InitVar[bool] = True
+    """The name that `recurring` was released under."""
+
+    def __post_init__(self, steady: bool) -> None:
+        self.recurring &= steady
 
 
 class Gradient(NamedTuple):
