@@ -22,10 +22,10 @@ PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
     FitResult fit fit_path load_into param_groups prox regularizer_value shrink solver sparsify stationarity
-    to_sparse prune PruneReport
+    to_sparse prune PruneReport ProxShampoo factor_sizes
 """
 LAYERS = [
-    {"roles", "moved"},
+    {"roles", "moved", "precision"},
     {"layers"},
     {"prox"},
     {"solver", "core"},

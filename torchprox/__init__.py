@@ -15,6 +15,7 @@ from torchprox.optim.lbfgs import ProxLBFGS
 from torchprox.optim.lsvrg import ProxLSVRG
 from torchprox.optim.pstorm import PStorm
 from torchprox.optim.sgd import ProxSGD
+from torchprox.optim.shampoo import ProxShampoo, factor_sizes
 from torchprox.optim.spiderboost import SpiderBoost
 from torchprox.optim.svrg_plus import ProxSVRGPlus
 from torchprox.optim.vm_svrg import VMSVRG
@@ -40,10 +41,12 @@ __all__ = [
     "ProxOptimizer",
     "ProxSGD",
     "ProxSVRGPlus",
+    "ProxShampoo",
     "PruneReport",
     "SpiderBoost",
     "accumulate",
     "density",
+    "factor_sizes",
     "fit",
     "fit_path",
     "full_pass",

@@ -48,6 +48,7 @@ class Text:
     """Tiny Shakespeare, 16 × 32 characters a step. The last tenth tests, and the one before it tunes."""
 
     measure, sign = "test loss", -1
+    windows = 16
 
     def __init__(self, root: Path, tuning: bool) -> None:
         characters = torch.tensor(list((root / "text/shakespeare.txt").read_bytes()))
@@ -63,13 +64,17 @@ class Text:
     def batches(self, generator: torch.Generator) -> Iterator[Batch]:
         windows = self.train.unfold(0, models.CONTEXT + 1, 1)
         while True:
-            chosen = windows[torch.randint(len(windows), (16,), generator=generator)]
+            chosen = windows[torch.randint(len(windows), (self.windows,), generator=generator)]
             yield chosen[:, :-1], chosen[:, 1:]
 
     def score(self, model: nn.Module) -> float:
         windows = self.held.unfold(0, models.CONTEXT + 1, models.CONTEXT)
         parts = [len(part) * loss(model, (part[:, :-1], part[:, 1:])).item() for part in windows.split(128)]
         return sum(parts) / len(windows)
+
+
+class LargeBatchText(Text):
+    windows = 128
 
 
 def loss(model: nn.Module, batch: Batch) -> Tensor:

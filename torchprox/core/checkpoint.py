@@ -20,7 +20,7 @@ from torch import Tensor
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
 from torchprox.core.mode import Mode
-from torchprox.core.trainable import Group, Layout, State, is_used
+from torchprox.core.trainable import Group, Layout, OwnShape, State, is_used
 from torchprox.prox import serial
 
 FORMAT = 1
@@ -148,7 +148,7 @@ def restore(
     groups: list[Group],
     identity: tuple[str, ...],
     check_group: Callable[[Group], None],
-    layout: Callable[[Group], Layout],
+    layouts_of: Callable[[Group], list[Layout]],
 ) -> Restored:
     """Read a state dict for an optimizer with these groups, or raise ``ValueError``. It changes nothing."""
     if not isinstance(saved, Mapping) or not {"state", "param_groups"} <= saved.keys():
@@ -171,26 +171,28 @@ def restore(
             )
         group = _restore_group(saved_group, own)
         restored.groups.append(group)
-        for place, (shape, keys) in enumerate(_contents(saved_group, group, layout)):
+        check_group({**group, "lr": 0.0})  # a finished scheduler can leave any lr behind
+        layouts = layouts_of(group)
+        for place, (shape, keys) in enumerate(_contents(saved_group, params, layouts)):
             where = f"parameter {place} of group {number}"
-            _check_shape(shape, params[place], where)
+            _check_shape(shape, params[place].shape, where)
             entry = saved["state"].get(saved_group["params"][place])
             if entry:
-                restored.state[params[place]] = _restore_state(entry, keys, params[place], where)
-        check_group({**group, "lr": 0.0})  # a finished scheduler can leave any lr behind
+                restored.state[params[place]] = _restore_state(entry, keys, layouts[place], params[place], where)
     return restored
 
 
-def _contents(saved: Group, group: Group, layout: Callable[[Group], Layout]) -> list[Any]:
+def _contents(saved: Group, params: list[Tensor], layouts: list[Layout]) -> list[Any]:
     """For each of the group's parameters, its saved shape and the keys of its saved tensors."""
-    params = group["params"]
     contents = json.loads(saved.get("contents", "null"))
     if not contents:  # a distributed checkpoint may drop the list
-        return [(param.shape, layout(group)) for param in params]
+        return [(param.shape, layout) for param, layout in zip(params, layouts, strict=True)]
     if not isinstance(saved["params"][0], str):
         return contents
     # A distributed checkpoint names the parameters and puts them in our order, but leaves the list as it was.
-    by_shape = {tuple(shape): (shape, keys) for shape, keys in contents}
+    by_shape: dict[tuple[int, ...], tuple[Any, set[str]]] = {}
+    for shape, keys in contents:  # what all parameters of one shape have
+        by_shape.setdefault(tuple(shape), (shape, set(keys)))[1].intersection_update(keys)
     return [by_shape.get(tuple(param.shape), own) for param, own in zip(params, contents, strict=True)]
 
 
@@ -216,15 +218,15 @@ def _check_identity(saved: Group, own: Group, identity: tuple[str, ...]) -> None
             )
 
 
-def _check_shape(shape: Any, param: Tensor, where: str) -> None:
-    if tuple(shape) != tuple(param.shape):
+def _check_shape(shape: Any, own: tuple[int, ...], where: str) -> None:
+    if tuple(shape) != tuple(own):
         raise ValueError(
-            f"{where} has shape {tuple(shape)} in the checkpoint and {tuple(param.shape)} in this "
+            f"{where} has shape {tuple(shape)} in the checkpoint and {tuple(own)} in this "
             "optimizer; build it on the same model"
         )
 
 
-def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> State:
+def _restore_state(entry: State, keys: list[str], layout: Layout, param: Tensor, where: str) -> State:
     missing = sorted({"step", *keys} - entry.keys())
     if missing:
         raise ValueError(
@@ -236,8 +238,13 @@ def _restore_state(entry: State, keys: list[str], param: Tensor, where: str) -> 
     if is_used(state):
         state.pop("used", None)
     for key, value in entry.items():
-        if isinstance(value, Tensor):
-            _check_shape(value.shape, param, where)
+        kind = layout.get(key)
+        if isinstance(kind, OwnShape):
+            _check_shape(value.shape, kind.shape, f"the {key} of {where}")
+            dtype = vectors.working_dtype(param).to_real()
+            state[key] = shards.whole(value.detach()).to(shards.local(param).device, dtype, copy=True)
+        elif isinstance(value, Tensor):
+            _check_shape(value.shape, param.shape, where)
             dtype = vectors.working_dtype(param) if vectors.is_real_state(value) else value.dtype
             own = torch.empty_like(shards.local(param), dtype=dtype)
             own.copy_(shards.part_of(value.detach(), param))

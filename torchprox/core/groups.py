@@ -35,13 +35,16 @@ def drop_absent_momentum(group: Group) -> None:
         del group["momentum"]
 
 
-def adopt(given: Any, common: Group, rules: dict[str, options.Rule], closures: tuple[str, ...]) -> Settings:
+def adopt(
+    given: Any, common: Group, rules: dict[str, options.Rule], closures: tuple[str, ...], decoupled: bool
+) -> Settings:
     """A copy of ``given``, with the settings that hold for all groups.
 
     Args:
         common: Holds the values of those settings.
         rules: Names them, and checks any that ``given`` has too.
         closures: The names of the method's closures, which no group may have.
+        decoupled: Whether the method's weight decay is decoupled.
     """
     if not isinstance(given, dict):
         raise TypeError(f"a parameter group must be a dict, got {type(given).__name__}")
@@ -49,7 +52,7 @@ def adopt(given: Any, common: Group, rules: dict[str, options.Rule], closures: t
     options.RUNTIME_RULES["fused"]("fused", group.pop("fused", None))  # torch's choice of its own kernels
 
     neutral = dict(NEUTRAL)
-    if group.get("weight_decay") and "betas" in common:
+    if group.get("weight_decay") and decoupled:
         neutral["decoupled_weight_decay"] = True
     for name, value in neutral.items():
         if group.get(name, value) != value:

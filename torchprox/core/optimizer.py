@@ -23,7 +23,7 @@ from torchprox.core.mode import Mode
 from torchprox.core.options import Rule
 from torchprox.core.parts import Curvature, Estimator, Metric, Part, all_counters
 from torchprox.core.schedules.drawn import DrawnIterate, load_drawn
-from torchprox.core.step import Step, Workspace
+from torchprox.core.step import Restraint, Step, Workspace
 from torchprox.core.trainable import Group, Layout, TrainableParams, signature
 from torchprox.core.update.plan import update_weights
 from torchprox.roles import Role
@@ -39,7 +39,7 @@ class ProxOptimizer(torch.optim.Optimizer):
 
     Keyword Args:
         prox (Operator or callable): Per group. One from `torchprox.prox`, or any ``hook(x, step)``.
-        weight_decay (float): Per group. Part of the smooth term, except in `ProxAdamW`.
+        weight_decay (float): Per group. Part of the smooth term, except in `ProxAdamW` and `ProxShampoo`.
         maximize (bool): Per group. Maximise ``f − h``.
         max_grad_norm (float): Clips the combined estimate over all groups.
         model (nn.Module): The module whose buffers are restored after the extra evaluations. By default, the
@@ -197,7 +197,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     def _trainable(self) -> TrainableParams:
         """The parameters that train now. The last step's list serves for as long as it is right."""
         needs_closure = self.needs_closure
-        layouts = [self._layout(group) for group in self.param_groups]
+        layouts = [self._layouts(group) for group in self.param_groups]
         known = self._workspace.trainable
         if known is None or known.signature != signature(
             self.param_groups, self.state, layouts, needs_closure
@@ -207,11 +207,12 @@ class ProxOptimizer(torch.optim.Optimizer):
             groups.warn_of_lifted_penalties(self.param_groups, self._workspace.held)
         return known
 
-    def _layout(self, group: Group) -> Layout:
-        layout: Layout = {}
+    def _layouts(self, group: Group) -> list[Layout]:
+        """The state that the parts keep for each of the group's parameters."""
+        shared: Layout = {}
         for part in self._parts:
-            layout.update(part.layout(group))
-        return layout
+            shared.update(part.layout(group))
+        return self._metric.extend_layout(shared, group, self._workspace.held)
 
     def _params(self) -> list[Tensor]:
         return [param for group in self.param_groups for param in group["params"]]
@@ -258,16 +259,25 @@ class ProxOptimizer(torch.optim.Optimizer):
                 roles[param] = self._roles.get((number, place)) or layers.default_role(param)
         return roles
 
+    @property
+    def metric(self) -> Metric:
+        """The part that chooses the step sizes, for its traits."""
+        return self._metric
+
     def curvature(self, group: Group, param: Tensor) -> Curvature | None:
         """What each entry's step is divided by, if that differs between entries."""
         state = self.state.get(param)
         if not state or not state.get("step"):
             return None
-        return self._metric.curvature(group, state)
+        return self._metric.curvature(group, state, param)
 
     def hold(self, param: Tensor, support: Tensor | None) -> None:
         """Record that a budget covers ``param``, with this rank's part of its support once that is final."""
         self._workspace.held[param] = support
+
+    def restrain(self, param: Tensor, restraint: Restraint) -> None:
+        """Add to the prox of ``param`` in the coming step, under a metric that `Metric.takes_restraints`."""
+        self._workspace.restraints[param] = restraint
 
     def weights_edited(self) -> None:
         """Tell the parts that a budget has changed the weights since the last step."""
@@ -278,7 +288,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     def probe(self, closure: Closure | None) -> Iterator[Step]:
         """A step in which to evaluate gradients. It is never committed, and leaves ``.grad`` as it was."""
         grads = {param: param.grad for param in self._params()}
-        no_state: list[Layout] = [{} for _ in self.param_groups]
+        no_state = [[Layout()] * len(group["params"]) for group in self.param_groups]
         trainable = TrainableParams(self.param_groups, self.state, no_state, self.layer_roles(), True)
         step = self._stage(closure, trainable, {})
         modules = step.evaluator.modules
@@ -323,7 +333,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         """
         common = self.param_groups[0] if self.param_groups else {**self._counters, **self.defaults}
         common_rules = options.COMMON_RULES | self._common_rules
-        group = groups.adopt(param_group, common, common_rules, self._closure_names)
+        group = groups.adopt(param_group, common, common_rules, self._closure_names, self._metric.decoupled)
         checkpoint.leave_old_mode(group, self._mode)
         group.update({name: common[name] for name in self._counters})
         for part in self._parts:
@@ -364,7 +374,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         check_group = partial(groups.check, rules=self._rules(), parts=self._parts, roles=self.layer_roles())
 
         def restore(saved: Any) -> checkpoint.Restored:
-            return checkpoint.restore(saved, self.param_groups, self._identity, check_group, self._layout)
+            return checkpoint.restore(saved, self.param_groups, self._identity, check_group, self._layouts)
 
         with checkpoint.loaded_by(self, restore, self._install):
             super().load_state_dict(state_dict)

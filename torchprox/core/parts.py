@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import InitVar, dataclass, field
 from typing import Any, ClassVar, NamedTuple, TypeVar
@@ -181,6 +181,17 @@ def adam_curvature(second_moment: Tensor, beta2: Number, steps: Number, eps: flo
 class Metric(Part, ABC):
     """Chooses the step sizes, in which the prox is also taken."""
 
+    decoupled = False
+    """Whether it applies the weight decay, as AdamW does, in place of the estimator."""
+    steps_by_lr: ClassVar[bool] = False
+    """Whether a steady gradient of any size moves a weight by about ``lr``."""
+    takes_restraints: ClassVar[bool] = False
+    """Whether `solve` takes a budget's mask and penalty from ``step.restraints``."""
+
+    def extend_layout(self, shared: Layout, group: Group, under_budget: Container[Tensor]) -> list[Layout]:
+        """The layout of each of the group's parameters: the ``shared`` one, and what depends on the tensor."""
+        return [shared] * len(group["params"])
+
     @abstractmethod
     def scaling(self, step: Step, cohort: Cohort) -> Scaling: ...
 
@@ -189,17 +200,15 @@ class Metric(Part, ABC):
         return False
 
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
-        """Compute ``step["solution"]`` from ``step["x"]`` and the estimate, ``step["estimate"]``."""
+        """Compute ``step["solution"]`` from ``step["estimate"]`` and ``step["start"]``.
+
+        The start is x after decoupled weight decay and inertia.
+        """
         raise NotImplementedError
 
-    def relative_steps(self, group: Group, state: State) -> Tensor | None:
-        """A parameter's current step sizes as multiples of ``lr``, if they differ between coordinates."""
+    def curvature(self, group: Group, state: State, param: Tensor) -> Curvature | None:
+        """What the metric divides ``lr`` by for this rank's part of a parameter, if that differs by entry."""
         return None
-
-    def curvature(self, group: Group, state: State) -> Curvature | None:
-        """The inverse of `relative_steps`. A metric may give it directly, which takes no memory."""
-        steps = self.relative_steps(group, state)
-        return None if steps is None else Curvature(steps, -1.0)
 
 
 def active_prox(group: Group) -> Hook | None:

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,12 +20,24 @@ from torchprox.core.evaluation.evaluator import Closure, Evaluator
 from torchprox.core.evaluation.generators import draw_bits
 from torchprox.core.evaluation.modules import Modules
 from torchprox.core.mode import Mode
-from torchprox.core.trainable import Cohort, Group, Layout, State, TrainableParams
+from torchprox.core.trainable import Cohort, Group, Layout, OwnShape, State, TrainableParams
 from torchprox.core.vectors import Vector
 
-__all__ = ["Cohort", "Group", "Layout", "State", "Step", "Workspace"]
+__all__ = ["Cohort", "Group", "Layout", "OwnShape", "Restraint", "State", "Step", "Workspace"]
 
 _AGE = itemgetter("step")
+
+
+class Restraint(NamedTuple):
+    """What a density budget adds to one parameter's prox in one step. Tensors are this rank's part.
+
+    Attributes:
+        keep: Where the weights may be nonzero, if not everywhere.
+        l1: The strength of an L1 penalty, for all entries or for each.
+    """
+
+    keep: Tensor | None = None
+    l1: float | Tensor = 0.0
 
 
 @dataclass
@@ -36,6 +48,7 @@ class Workspace:
         modules: The modules that the closures have been seen to run.
         trainable: The last step's trainable parameters.
         held: The parameters under a density budget. Each has its support once that is final, else ``None``.
+        restraints: What budgets ask of the coming step.
         cache: Room for what a part can rebuild at any time. It is not rolled back.
         copies_gradients: Whether the closure is known to reuse the memory of its gradients.
     """
@@ -43,6 +56,7 @@ class Workspace:
     modules: Modules = field(default_factory=Modules)
     trainable: TrainableParams | None = None
     held: dict[Tensor, Tensor | None] = field(default_factory=dict)
+    restraints: dict[Tensor, Restraint] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
     copies_gradients: bool = False
 
@@ -70,8 +84,7 @@ class Step:
         after_overflow: Whether this is a second try, because the gradient at the weights was not finite.
         step_size: The automatic step size, which multiplies ``lr``. It is 1 where ``lr`` is given.
         longest_step: What no metric's step should exceed.
-        held: See `Workspace`.
-        cache: See `Workspace`.
+        held: See `Workspace`, as for ``restraints`` and ``cache``.
     """
 
     committed = False
@@ -99,6 +112,7 @@ class Step:
         self.counters = {name: self.settings[name] for name in counter_names}
         self.number: int = self.settings["step"]
         self.held = workspace.held
+        self.restraints = workspace.restraints
         self.cache = workspace.cache
         self.evaluator = evaluator
         self.inputs = inputs
@@ -113,7 +127,7 @@ class Step:
 
         self._optimizer_state = state
         self._kept: dict[str, Vector] = {}
-        self._recorded: list[tuple[Group, str, Any]] = []
+        self._recorded: list[tuple[Group | State, str, Any]] = []
 
     def __getitem__(self, name: str) -> Vector:
         if name not in self.vectors:
@@ -129,12 +143,12 @@ class Step:
         return {name: cohort.pick(self[name]) for name in names}
 
     def stored(self, key: str) -> Vector:
-        """A state vector as the last step left it."""
-        if self.states and key not in self.states[0]:
+        """A state vector as the last step left it. It has ``None`` for a parameter without this key."""
+        if self.states and not any(key in state for state in self.states):
             raise KeyError(
                 f"there is no vector {key!r}; declare it in the part's layout, or evaluate it first"
             )
-        tensors = [state[key] for state in self.states]
+        tensors: list[Any] = [state.get(key) for state in self.states]
         return [shards.local(tensor) for tensor in tensors] if self.trainable.sharded else tensors
 
     def keep(self, key: str, vector: Vector, *, next_step: bool = False) -> None:
@@ -151,9 +165,9 @@ class Step:
             self.cache[name] = (self.trainable, vector)
         return list(vector)
 
-    def record(self, group: Group, key: str, value: Any) -> None:
-        """Set one of a group's own counters once the step succeeds."""
-        self._recorded.append((group, key, value))
+    def record(self, owner: Group | State, key: str, value: Any) -> None:
+        """Set one of a group's own counters, or an entry of one parameter's state, once the step succeeds."""
+        self._recorded.append((owner, key, value))
 
     def move(self, point: Vector) -> None:
         """Take the step from ``point`` in place of the current weights."""
@@ -206,8 +220,9 @@ class Step:
         self.counters["step"] += 1
         for group in self.groups:
             group.update(self.counters)
-        for group, key, value in self._recorded:
-            group[key] = value
+        for owner, key, value in self._recorded:
+            owner[key] = value
+        self.restraints.clear()
         torch.clear_autocast_cache()
         self.committed = True
 

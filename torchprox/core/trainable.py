@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,10 +15,24 @@ from torchprox.core.distributed import shards
 from torchprox.core.vectors import Vector
 from torchprox.roles import Role
 
+
+class OwnShape(NamedTuple):
+    """A state tensor that is not shaped like its weight. It is real, and every rank holds all of it.
+
+    Attributes:
+        make: Called as ``make(*shape, dtype=, device=)``.
+    """
+
+    shape: tuple[int, ...]
+    make: Callable[..., Tensor] = torch.zeros
+
+
 Group = dict[str, Any]
 State = dict[str, Any]
-Layout = dict[str, Callable[[Tensor], Tensor]]
+Layout = dict[str, Callable[[Tensor], Tensor] | OwnShape]
 """The state tensors of a parameter, each with the function that makes it from the weights."""
+Layouts = Sequence[Sequence[Layout]]
+"""For each group, the layout of each of its parameters."""
 
 _KIND = attrgetter("requires_grad", "dtype", "device")
 
@@ -47,15 +61,15 @@ class Cohort:
 
 
 def signature(
-    groups: list[Group], state: dict[Tensor, State], layouts: Sequence[Layout], needs_closure: bool
+    groups: list[Group], state: dict[Tensor, State], layouts: Layouts, needs_closure: bool
 ) -> list[Any]:
     """A summary that stays equal for as long as a `TrainableParams` of these arguments stays right."""
     summary: list[Any] = [needs_closure]
     summary += map(id, state.values())
     summary += map(len, state.values())
-    summary += map(tuple, layouts)
-    for group in groups:
+    for group, own_layouts in zip(groups, layouts, strict=True):
         summary.append(id(group))
+        summary += map(tuple, own_layouts)
         summary += map(id, group["params"])
         summary += map(_KIND, group["params"])
     return summary
@@ -78,7 +92,7 @@ class TrainableParams:
         self,
         groups: list[Group],
         state: dict[Tensor, State],
-        layouts: Sequence[Layout],
+        layouts: Layouts,
         roles: dict[Tensor, Role],
         needs_closure: bool,
     ) -> None:
@@ -89,8 +103,8 @@ class TrainableParams:
         self.new_states: dict[Tensor, State] = {}
         self.frozen: Vector = []
         has_bare_tensors = False
-        for group, layout in zip(groups, layouts, strict=True):
-            for param in group["params"]:
+        for group, own_layouts in zip(groups, layouts, strict=True):
+            for param, layout in zip(group["params"], own_layouts, strict=True):
                 is_bare = not needs_closure and _is_bare(param)
                 has_bare_tensors |= is_bare
                 if param.requires_grad or (is_bare and param.grad is not None):
@@ -174,6 +188,11 @@ def _fitted_state(param: Tensor, stored: State, layout: Layout) -> State:
         if key in layout or not vectors.is_real_state(value):
             state[key] = value
     for key, make in layout.items():
+        if isinstance(make, OwnShape):
+            if key not in state:
+                state[key] = make.make(*make.shape, dtype=dtype.to_real(), device=x.device)
+            state[key] = state[key].to(x.device, dtype.to_real())
+            continue
         if key not in state:
             made = make(x.to(dtype))
             state[key] = shards.wrap(made.clone() if made is x else made, param)

@@ -278,11 +278,6 @@ def _cpu_sum(tensors: Vector) -> complex:
     return total
 
 
-def all_finite(tensors: Vector) -> bool:
-    """Whether no entry is NaN or infinite, in one read of each tensor."""
-    return finite_with(tensors, None)[0]
-
-
 def number(result: object) -> float | None:
     """What a closure returned, if that is one number."""
     if isinstance(result, Tensor):

@@ -17,16 +17,20 @@ def evaluate_here_and_before(step: Step) -> None:
 
 
 class Minibatch(Estimator):
-    """``v = ∇f_I(x)``."""
+    """``v = ∇f_I(x)``, with the weight decay unless ``decays`` is false."""
 
-    def __init__(self, *, needs_closure: bool = False) -> None:
+    _decays = True  # released pickles lack it
+
+    def __init__(self, *, needs_closure: bool = False, decays: bool = True) -> None:
         self._needs_closure = needs_closure
+        self._decays = decays
 
     def needs_closure(self, groups: list[Group]) -> bool:
         return self._needs_closure
 
     def estimate(self, step: Step, cohort: Cohort) -> Estimate:
-        return Estimate(gradient_terms(cohort.group, Gradient(1.0, "grad", decay_at="x")))
+        gradient = Gradient(1.0, "grad", decay_at="x" if self._decays else None)
+        return Estimate(gradient_terms(cohort.group, gradient))
 
 
 class Corrected(Estimator):

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 
 from torchprox.core import options, vectors
 from torchprox.core.distributed import shards
@@ -18,7 +20,7 @@ from torchprox.core.parts import (
 )
 from torchprox.core.step import Cohort, Group, Layout, State, Step
 from torchprox.core.vectors import Terms, Vector
-from torchprox.metrics.scalar import Scalar
+from torchprox.metrics.adaptive import Adaptive
 from torchprox.prox.base import Number
 
 MAX_PROX_MOVE = 2.0
@@ -27,7 +29,7 @@ MAX_PROX_MOVE = 2.0
 A steady gradient moves a weight by at most ``lr``. So with any limit above that the prox can still balance
 the gradient, which leaves the minimisers as they are.
 """
-RULES = {"betas": options.pair(options.below_one), "eps": options.non_negative, "amsgrad": options.flag}
+
 
 
 def _moments(group: Group) -> tuple[str, ...]:
@@ -74,29 +76,16 @@ def _precondition(amsgrad: bool, paired: bool) -> Precondition:
     return adam
 
 
-class Adam(Scalar):
-    """The step ``η / (√v̂ + eps)`` along m̂, the moments being those of the estimate.
+class Adam(Adaptive):
+    """The step ``η / (√v̂ + eps)`` along m̂, the moments being those of the estimate."""
 
-    Args:
-        offset: As in `Scalar`, which gives η.
-        decoupled: Whether weight decay is applied here, as in AdamW, and not by the estimator.
-    """
-
-    # The first release's pickles have neither attribute.
-    offset = 1
-    decoupled = True
-
-    def __init__(self, offset: int = 1, *, decoupled: bool = True) -> None:
-        super().__init__(offset)
-        self.decoupled = decoupled
+    name = "adam"
+    default_lr = 5e-3
+    defaults: ClassVar[dict[str, Any]] = {"betas": (0.9, 0.999), "eps": 1e-8, "amsgrad": False}
+    rules: ClassVar[dict[str, options.Rule]] = {**Adaptive.rules, "amsgrad": options.flag}
 
     def layout(self, group: Group) -> Layout:
         return dict.fromkeys(_moments(group), torch.zeros_like)
-
-    def check(self, group: Group) -> None:
-        group.update({name: rule(name, group[name]) for name, rule in RULES.items()})
-        if group.get("mirror") is not None:
-            raise ValueError("mirror takes the place of the metric, so it cannot go with metric='adam'")
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         group = cohort.group
@@ -112,14 +101,12 @@ class Adam(Scalar):
             "eps": group["eps"] * root,
             "lr": lr * root,
         }
-        decay = None
-        if self.decoupled and group["weight_decay"]:
-            decay = 1 - lr * group["weight_decay"]
+        decay = self.decay(group, lr)
         paired = cohort.is_complex and active_prox(group) is not None
         adam = _precondition(group["amsgrad"], paired)
         max_move = MAX_PROX_MOVE * lr
         return Scaling(adam, numbers, _moments(group), diagonal=True, decay=decay, max_prox_move=max_move)
 
-    def curvature(self, group: Group, state: State) -> Curvature | None:
+    def curvature(self, group: Group, state: State, param: Tensor) -> Curvature | None:
         second = shards.local(state[_moments(group)[-1]]).real
         return adam_curvature(second, group["betas"][1], state["step"], group["eps"])

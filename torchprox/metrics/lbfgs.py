@@ -1,4 +1,4 @@
-"""The L-BFGS metric: collecting curvature pairs, and handing the step to the subproblem solver."""
+"""The L-BFGS metric, and its stochastic form: collecting pairs, and handing the step to the solver."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchprox.core import vectors
 from torchprox.core.distributed import shards
-from torchprox.core.parts import Scaling, active_prox
+from torchprox.core.parts import Metric, Scaling, active_prox
 from torchprox.core.schedules.sizes import is_sampled, is_single_batch
 from torchprox.core.step import Cohort, Group, Layout, Step
 from torchprox.core.vectors import Vector
-from torchprox.metrics import line_search
 from torchprox.metrics.flat import flatten, unflatten
 from torchprox.metrics.hessian import hessian_product
+from torchprox.metrics.line_search import ExactLBFGS
 from torchprox.metrics.scalar import Scalar
 from torchprox.metrics.secant import since_snapshot, smooth_change
 from torchprox.solver import Block, LBFGSMatrix, solve
@@ -37,18 +37,19 @@ def searches_line(step: Step) -> bool:
     return step.settings["estimator"] == "exact" or (step.mode.automatic_step and is_single_batch(step))
 
 
-class LBFGS(Scalar):
-    """``‖z − x‖²_B / (2 lr)``; until a pair exists, B = I. The state ``s_0``, ``y_0`` is the newest pair.
+class LBFGS(Metric):
+    """Hands each step to `ExactLBFGS` or `StochasticLBFGS`, as a loader or a checkpoint may decide which.
+
+    They share the state, in which ``s_0``, ``y_0`` is the newest pair.
 
     Args:
-        max_iter: The iterations in a step where the gradient is exact, and a line search sets their length.
+        max_iter: For `ExactLBFGS`.
     """
 
     counters: ClassVar[dict[str, Any]] = {"pairs": 0, "interval_steps": 0, "exact_pairs": False}
     max_iter = 20
 
     def __init__(self, max_iter: int = 20) -> None:
-        super().__init__()
         self.max_iter = max_iter
 
     def layout(self, group: Group) -> Layout:
@@ -63,10 +64,26 @@ class LBFGS(Scalar):
                 "max_grad_norm has no meaning with estimator='exact', whose line search bounds the step"
             )
 
+    def _algorithm(self, step: Step) -> Metric:
+        return ExactLBFGS(self.max_iter) if searches_line(step) else StochasticLBFGS()
+
     def prepare(self, step: Step) -> None:
-        if searches_line(step):
-            line_search.search(step, [self.size(group, step.number) for group in step.owners], self.max_iter)
-            return
+        self._algorithm(step).prepare(step)
+
+    def solves(self, step: Step) -> bool:
+        return self._algorithm(step).solves(step)
+
+    def scaling(self, step: Step, cohort: Cohort) -> Scaling:
+        return self._algorithm(step).scaling(step, cohort)
+
+    def solve(self, step: Step, cohorts: list[Cohort]) -> None:
+        self._algorithm(step).solve(step, cohorts)
+
+
+class StochasticLBFGS(Scalar):
+    """``‖z − x‖²_B / (2 lr)``, with a new pair every few steps. Until a pair exists, B = I."""
+
+    def prepare(self, step: Step) -> None:
         counters = step.counters
         if step.inputs["hessian_loss"] is not None and any(map(shards.is_sharded, step.params)):
             raise RuntimeError(
@@ -139,7 +156,7 @@ class LBFGS(Scalar):
         return max(least_curvature - step.dot(s, y), 0.0)
 
     def solves(self, step: Step) -> bool:
-        return searches_line(step) or bool(step.counters["pairs"])
+        return bool(step.counters["pairs"])
 
     def scaling(self, step: Step, cohort: Cohort) -> Scaling:
         if self.solves(step):
@@ -147,8 +164,6 @@ class LBFGS(Scalar):
         return super().scaling(step, cohort)
 
     def solve(self, step: Step, cohorts: list[Cohort]) -> None:
-        if searches_line(step):  # which has left the solution
-            return
         factor = self._lr_factor(step) * self._stable_share(step)
         moving = {index for cohort in cohorts for index in cohort.indices}
         blocks = []
@@ -156,7 +171,7 @@ class LBFGS(Scalar):
             prox = active_prox(group) if index in moving else None
             lr = factor * self.size(group, step.number) if index in moving else 0.0
             blocks.append(Block(tuple(param.shape), prox, lr, complex=param.is_complex()))
-        x = flatten(step, step["x"])
+        x = flatten(step, step["start"])
         gradient = flatten(step, step.on_supports(step["estimate"]))
         solution = solve(self._matrix(step), x, gradient, blocks, solver=step.settings["solver"])
         step["solution"] = unflatten(step, solution.point)

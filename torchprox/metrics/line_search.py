@@ -10,9 +10,10 @@ from torch import Tensor
 
 from torchprox.core import vectors
 from torchprox.core.evaluation.generators import RandomState
-from torchprox.core.parts import proxes
-from torchprox.core.step import Step
+from torchprox.core.parts import Scaling, proxes
+from torchprox.core.step import Cohort, Step
 from torchprox.metrics.flat import flatten, unflatten
+from torchprox.metrics.scalar import Scalar
 from torchprox.metrics.secant import refuse_saddles, smooth_change, smooth_loss
 from torchprox.prox import hooks
 from torchprox.prox.base import Hook, Number, Operator
@@ -21,8 +22,29 @@ from torchprox.solver.blocks import Block
 from torchprox.solver.descent import Descent, Iterate, Pairs
 
 
+class ExactLBFGS(Scalar):
+    """Up to ``max_iter`` iterations a step, each with a line search and a new pair."""
+
+    def __init__(self, max_iter: int) -> None:
+        super().__init__()
+        self.max_iter = max_iter
+
+    def prepare(self, step: Step) -> None:
+        """The search calls the closure, so it must come before the step's own evaluation."""
+        search(step, [self.size(group, step.number) for group in step.owners], self.max_iter)
+
+    def solves(self, step: Step) -> bool:
+        return True
+
+    def scaling(self, step: Step, cohort: Cohort) -> Scaling:
+        return Scaling(None, vectors=("solution",))
+
+    def solve(self, step: Step, cohorts: list[Cohort]) -> None:
+        step["solution"] = step["searched"]
+
+
 def search(step: Step, lr_of: list[float], max_iter: int) -> None:
-    """Take up to ``max_iter`` iterations from x, and leave their end in ``step["solution"]``.
+    """Take up to ``max_iter`` iterations from x, and leave their end in ``step["searched"]``.
 
     Every evaluation is an extra one, and all see the same random numbers.
     """
@@ -44,7 +66,7 @@ def search(step: Step, lr_of: list[float], max_iter: int) -> None:
         if move is None:
             break
         iterate = move.end
-    step["solution"] = unflatten(step, iterate.x)
+    step["searched"] = unflatten(step, iterate.x)
     _store_pairs(step, pairs)
 
 

@@ -54,7 +54,7 @@ class Mirrored(Scalar):
                 continue
             for index in cohort.indices:
                 param = step.params[index]
-                x = shards.gather(step["x"][index].detach(), param)
+                x = shards.gather(step["start"][index].detach(), param)
                 v = shards.gather(step["estimate"][index].detach(), param)
                 moved = _mirror_step(group, x, v, self.size(group, step.number), first=not cohort.age)
                 solution[index] = shards.scatter(moved, param)

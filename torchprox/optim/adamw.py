@@ -10,7 +10,7 @@ from torchprox.core import options
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
 from torchprox.estimators.minibatch import Corrected
-from torchprox.metrics.adam import RULES, Adam
+from torchprox.metrics.adam import Adam
 from torchprox.prox.base import Number
 
 
@@ -54,7 +54,7 @@ class ProxAdamW(ProxOptimizer):
         The correction is that of MARS (Yuan et al.).
     """
 
-    _group_rules: ClassVar[dict[str, Rule]] = RULES
+    _group_rules: ClassVar[dict[str, Rule]] = Adam.rules
     _common_rules: ClassVar[dict[str, Rule]] = {"correction": options.non_negative}
 
     def __init__(

@@ -12,10 +12,12 @@ from torchprox.core.mode import Mode
 from torchprox.core.parts import Metric
 from torchprox.core.schedules.sizes import from_loader
 from torchprox.metrics.adam import Adam
+from torchprox.metrics.adaptive import Adaptive
 from torchprox.metrics.scalar import Scalar
+from torchprox.metrics.shampoo.metric import Shampoo
 from torchprox.prox.base import Number
 
-ADAM_LR = 5e-3
+ADAPTIVE: dict[str, type[Adaptive]] = {metric.name: metric for metric in (Adam, Shampoo)}
 
 
 class Chosen(NamedTuple):
@@ -54,19 +56,19 @@ def _groups_give_lr(params: Any) -> bool:
     return bool(with_lr)
 
 
-def lr_in(metric: str, lr: Number | None) -> Number | None:
-    """Adam's metric has no automatic step, so there an ``lr`` that is left out has a default."""
-    return ADAM_LR if metric == "adam" and lr is None else lr
+def choose_metric(
+    name: str, scalar: Scalar, lr: Number | None, betas: tuple[float, float] | None, eps: float | None
+) -> tuple[Metric, Number | None, dict[str, Any]]:
+    """The method's own ``scalar`` metric or an adaptive one, with its ``lr`` and its other settings.
 
-
-def metric_settings(
-    metric: str, scalar: Scalar, betas: tuple[float, float] | None, eps: float | None
-) -> tuple[Metric, dict[str, Any]]:
-    """The method's own ``scalar`` metric or Adam's, with the settings that go with it."""
-    if options.choice("scalar", "adam")("metric", metric) == "adam":
-        eps = 1e-8 if eps is None else eps
-        settings = dict(metric=metric, betas=betas or (0.9, 0.999), eps=eps, amsgrad=False)
-        return Adam(scalar.offset, decoupled=False), settings
-    if betas is not None or eps is not None:
-        raise ValueError("betas and eps belong to metric='adam'; pass that too, or leave them out")
-    return scalar, {}
+    An adaptive metric has no automatic step, so there an ``lr`` that is left out has a default.
+    """
+    given = {key: value for key, value in dict(betas=betas, eps=eps).items() if value is not None}
+    if options.choice("scalar", *ADAPTIVE)("metric", name) == "scalar":
+        if given:
+            raise ValueError(
+                "betas and eps belong to metric='adam' or 'shampoo'; pass that too, or leave them out"
+            )
+        return scalar, lr, {}
+    metric = ADAPTIVE[name](scalar.offset, decoupled=False)
+    return metric, metric.default_lr if lr is None else lr, {"metric": name, **metric.defaults, **given}

@@ -33,8 +33,9 @@ class ProxLSVRG(ProxOptimizer):
         refresh_prob: p. By default one over the length of `full_pass`'s loader, and then no wait is longer
             than one and a half times that length.
         correction: c.
-        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default.
-        betas: For that metric, as in Adam.
+        metric: ``"shampoo"`` or ``"adam"`` takes the step of `ProxShampoo` or of Adam along the estimate,
+            which suits networks. ``lr`` is then 5e-3 by default.
+        betas: For those metrics, as in Adam.
         eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
@@ -75,8 +76,7 @@ class ProxLSVRG(ProxOptimizer):
         eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        lr = choices.lr_in(metric, lr)
-        metric_part, metric_settings = choices.metric_settings(metric, Scalar(), betas, eps)
+        metric_part, lr, metric_settings = choices.choose_metric(metric, Scalar(), lr, betas, eps)
         params, settings, mode = choices.choose(
             "ProxLSVRG", params, lr, full_closure, refresh_prob=refresh_prob
         )

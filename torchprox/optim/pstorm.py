@@ -15,7 +15,7 @@ from torchprox.metrics.mirror import Mirror, Mirrored, mirror_rule
 from torchprox.optim import choices
 from torchprox.prox.base import Number
 
-ADAM_MOMENTUM = 0.5
+ADAPTIVE_MOMENTUM = 0.5
 
 
 class PStorm(ProxOptimizer):
@@ -33,9 +33,9 @@ class PStorm(ProxOptimizer):
         lr_power: The decay of the step size, by default 1/3. With 0, a torch scheduler owns it.
         momentum: A fixed 1 − β, in place of the schedule.
         mirror: ``"entropy"`` for ``x ∝ x·exp(−η d)`` on a simplex, or ``mirror(x, d, η)`` giving the new x.
-        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default,
-            ``lr_power`` 0 and ``momentum`` 0.5.
-        betas: For that metric, as in Adam.
+        metric: ``"shampoo"`` or ``"adam"`` takes the step of `ProxShampoo` or of Adam along the estimate,
+            which suits networks. ``lr`` is then 5e-3 by default, ``lr_power`` 0 and ``momentum`` 0.5.
+        betas: For those metrics, as in Adam.
         eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`. ``output="weighted"`` draws
             the iterate with the odds of the paper's equation 1.4.
@@ -84,9 +84,9 @@ class PStorm(ProxOptimizer):
         **shared: Unpack[SharedOptions],
     ) -> None:
         scalar = Mirrored(offset=4)
-        part, settings = choices.metric_settings(metric, scalar, betas, eps)
-        if metric == "adam":
-            settings.update(lr=choices.ADAM_LR, lr_power=0.0, momentum=ADAM_MOMENTUM)
+        part, lr, settings = choices.choose_metric(metric, scalar, lr, betas, eps)
+        if part.steps_by_lr:
+            settings.update(lr_power=0.0, momentum=ADAPTIVE_MOMENTUM)
         else:
             settings.update(lr=4 ** (1 / 3) / 8, lr_power=1 / 3, momentum=None)
         given = dict(lr=lr, lr_power=lr_power, momentum=momentum)

@@ -34,8 +34,9 @@ class ProxSVRGPlus(ProxOptimizer):
         epoch_length: m, the steps between snapshots. By default, the length of `full_pass`'s loader.
         epoch_draw: ``"fixed"``, ``"uniform"`` on 1 … m (mS2GD), or ``"geometric"`` with mean m (ProxSCSG).
         correction: c.
-        metric: ``"adam"`` feeds the estimate to Adam, which suits networks. ``lr`` is then 5e-3 by default.
-        betas: For that metric, as in Adam.
+        metric: ``"shampoo"`` or ``"adam"`` takes the step of `ProxShampoo` or of Adam along the estimate,
+            which suits networks. ``lr`` is then 5e-3 by default.
+        betas: For those metrics, as in Adam.
         eps: Likewise.
         **shared: ``prox`` and the other keywords of `ProxOptimizer`.
 
@@ -77,8 +78,7 @@ class ProxSVRGPlus(ProxOptimizer):
         eps: float | None = None,
         **shared: Unpack[SharedOptions],
     ) -> None:
-        lr = choices.lr_in(metric, lr)
-        metric_part, metric_settings = choices.metric_settings(metric, Scalar(), betas, eps)
+        metric_part, lr, metric_settings = choices.choose_metric(metric, Scalar(), lr, betas, eps)
         params, settings, mode = choices.choose(
             "ProxSVRGPlus", params, lr, full_closure, epoch_length=epoch_length
         )

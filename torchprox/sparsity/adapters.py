@@ -119,7 +119,7 @@ class ProxAdapter(TorchAdapter):
         return {}
 
     def steps_by_lr(self, group: Group) -> bool:
-        return "betas" in group
+        return self.optimizer.metric.steps_by_lr
 
     def has_own_penalty(self, group: Group) -> bool:
         prox = group["prox"]

@@ -30,14 +30,16 @@ def update_weights(step: Step, estimator: Estimator, metric: Metric, fused: bool
 
     cohorts = step.trainable.cohorts(step.evaluator.received)
     estimates = [estimator.estimate(step, cohort) for cohort in cohorts]
+    scalings = [metric.scaling(step, cohort) for cohort in cohorts]
     solves = metric.solves(step)
     if solves or step.settings["max_grad_norm"] is not None:
         _form_estimates(step, cohorts, estimates)
     if solves:
+        _form_start(step, cohorts, estimates, scalings)
         metric.solve(step, cohorts)
     updates = []
-    for cohort, estimate in zip(cohorts, estimates, strict=True):
-        updates.append(_Update(step, cohort, estimate, metric.scaling(step, cohort), fused))
+    for cohort, estimate, scaling in zip(cohorts, estimates, scalings, strict=True):
+        updates.append(_Update(step, cohort, estimate, scaling, fused))
 
     if any(each.prox.can_fail for each in updates):  # our own kernels cannot fail half-way
         written = [tensor for each in updates for vector in each.written() for tensor in vector]
@@ -68,6 +70,19 @@ def _form_estimates(step: Step, cohorts: list[Cohort], estimates: list[Estimate]
     step["estimate"] = whole if limit is None else vectors.clipped(whole, step.params, limit)
 
 
+def _form_start(step: Step, cohorts: list[Cohort], estimates: list[Estimate], scalings: list[Scaling]) -> None:
+    """Form ``step["start"]``. Decay or inertia after a solved step would spoil its zeros and constraints."""
+    step["start"] = start = list(step["x"])
+    for cohort, estimate, scaling in zip(cohorts, estimates, scalings, strict=True):
+        if scaling.precondition is not None:
+            continue
+        x = cohort.pick(step["x"])
+        terms = [(1.0 if scaling.decay is None else scaling.decay, x)]
+        if estimate.inertia is not None:
+            terms.append((estimate.inertia, list(torch._foreach_sub(x, cohort.pick(step["previous"])))))
+        vectors.put(start, cohort.indices, vectors.combine(terms))
+
+
 class _Update:
     """One cohort's update. Making it writes nothing, so compiling can still fail or be interrupted."""
 
@@ -88,8 +103,8 @@ class _Update:
             store=estimate.store,
             remember=estimate.remember,
             precondition=scaling.precondition,
-            has_inertia=estimate.inertia is not None,
-            has_decay=scaling.decay is not None,
+            has_inertia=is_elementwise and estimate.inertia is not None,
+            has_decay=is_elementwise and scaling.decay is not None,
             gives_steps=self.prox.runs_after and scaling.diagonal and not one_step,
             prox=self.prox.kernel,
             one_step=self._least_steps if one_step else None,

@@ -29,6 +29,40 @@ def apply_prox(prox: Hook, x: Tensor, size: Number, param: Tensor) -> Tensor:
     return shards.scatter(hooks.apply(prox, shards.gather(x, param), size), param)
 
 
+def apply_to_all(prox: Hook, x: Vector, sizes: float | Vector, params: Vector, roles: list[Role]) -> None:
+    """Apply a group's prox in place to ``x``, which is this rank's part of ``params``."""
+    saves_launches = not x[0].is_cpu and not any(map(shards.is_sharded, params))
+    if saves_launches and isinstance(prox, Builtin) and is_library(prox):
+        results = prox.map_all(x, sizes)
+        if results is not None:
+            vectors.copy_(x, results)
+            return
+    steps: Sequence[Number] = sizes if isinstance(sizes, list) else [sizes] * len(x)
+    for tensor, size, param, role in zip(x, steps, params, roles, strict=True):
+        tensor.copy_(apply_prox(for_layer(prox, role), tensor.detach(), size, param))
+
+
+def restore_constraint(prox: Hook, near: Vector, far: Vector, params: Vector, roles: list[Role]) -> None:
+    """Make ``near`` feasible again, where a limit held it back from the prox's own result, ``far``.
+
+    At a step of zero a penalty does nothing, and a constraint still projects.
+    """
+    for own, unlimited, param, role in zip(near, far, params, roles, strict=True):
+        held_back = shards.total([(own != unlimited).sum()], [param]) > 0
+        if can_read(held_back) and not held_back:
+            continue
+        zero = 0.0 if needs_one_step(prox) else own.real.new_zeros(()).expand(own.shape)
+        projected = apply_prox(for_layer(prox, role), own.detach().clone(), zero, param)
+        own.copy_(torch.where(held_back, projected, unlimited))
+
+
+def may_constrain(prox: Hook | None) -> bool:
+    """Whether the prox holds a constraint, or is the user's own and so might."""
+    if isinstance(prox, Operator) and is_library(prox):
+        return prox.constraint_part() is not None
+    return prox is not None
+
+
 class ProxPlan:
     """Where one prox runs in an update, and whether its move is limited.
 
@@ -47,10 +81,7 @@ class ProxPlan:
         self._planned_for = (has_max_move, fused)
         self._is_library = prox is None or is_library(prox)
         self.is_limited = has_max_move and _needs_limit(prox)
-        may_constrain = not self._is_library or (
-            isinstance(prox, Operator) and prox.constraint_part() is not None
-        )
-        self._reprojects = self.is_limited and may_constrain
+        self._reprojects = self.is_limited and may_constrain(prox)
 
         self.kernel: ProxKernel | None = None
         self.numbers: dict[str, float] = {}
@@ -89,30 +120,15 @@ class ProxPlan:
     ) -> None:
         """Apply the prox in place to ``x``, which is this rank's part of ``params``."""
         assert self._prox is not None
-        proxes = [for_layer(self._prox, role) for role in roles]
         if not self.is_limited or max_move is None:
-            self._apply(proxes, x, sizes, params)
+            apply_to_all(self._prox, x, sizes, params, roles)
             return
         before = vectors.clone(x)
-        self._apply(proxes, x, sizes, params)
-        if not self._reprojects:
-            vectors.keep_near_(x, before, max_move)
-            return
-        unlimited = vectors.clone(x)
+        apply_to_all(self._prox, x, sizes, params, roles)
+        unlimited = vectors.clone(x) if self._reprojects else None
         vectors.keep_near_(x, before, max_move)
-        for prox, near, far, param in zip(proxes, x, unlimited, params, strict=True):
-            _reproject(prox, near, far, param)
-
-    def _apply(self, proxes: list[Hook], x: Vector, sizes: float | Vector, params: Vector) -> None:
-        saves_launches = not x[0].is_cpu and not any(map(shards.is_sharded, params))
-        if saves_launches and self._is_library and isinstance(self._prox, Builtin):
-            results = self._prox.map_all(x, sizes)
-            if results is not None:
-                vectors.copy_(x, results)
-                return
-        steps: Sequence[Number] = sizes if isinstance(sizes, list) else [sizes] * len(x)
-        for prox, tensor, size, param in zip(proxes, x, steps, params, strict=True):
-            tensor.copy_(apply_prox(prox, tensor.detach(), size, param))
+        if unlimited is not None:
+            restore_constraint(self._prox, x, unlimited, params, roles)
 
 
 def _needs_limit(prox: Hook | None) -> bool:
@@ -122,16 +138,3 @@ def _needs_limit(prox: Hook | None) -> bool:
     ignores_steps = prox.separable or not prox.tensor_step
     only_ranks_by_steps = not prox.convex and not isinstance(prox, Sphere)
     return not (ignores_steps or only_ranks_by_steps)
-
-
-def _reproject(prox: Hook, near: Tensor, far: Tensor, param: Tensor) -> None:
-    """Make ``near`` feasible again, if the limit held it back from the prox's own result, ``far``.
-
-    At a step of zero a penalty does nothing, and a constraint still projects.
-    """
-    held_back = shards.total([(near != far).sum()], [param]) > 0
-    if can_read(held_back) and not held_back:
-        return
-    zero = 0.0 if needs_one_step(prox) else near.real.new_zeros(()).expand(near.shape)
-    projected = apply_prox(prox, near.detach().clone(), zero, param)
-    near.copy_(torch.where(held_back, projected, far))

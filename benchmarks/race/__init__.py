@@ -1,0 +1,1 @@
+"""ProxShampoo beside AdamW, SOAP and Muon."""

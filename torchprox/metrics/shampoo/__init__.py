@@ -1,0 +1,1 @@
+"""Shampoo's metric, and a proximal step in it. Read `metric` first."""
