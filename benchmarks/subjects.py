@@ -36,6 +36,7 @@ OPTIMIZERS = {
     "PStorm": _without(torchprox.PStorm),
     "ProxSGD": _without(torchprox.ProxSGD, momentum=0.9),
     "ProxAdamW": _without(torchprox.ProxAdamW, weight_decay=0.01),
+    "ProxShampoo": _without(torchprox.ProxShampoo, weight_decay=0.01),
     "ProxSVRGPlus": _with_snapshots(torchprox.ProxSVRGPlus, epoch_length=NEVER),
     "ProxLSVRG": _with_snapshots(torchprox.ProxLSVRG, refresh_prob=1 / NEVER),
     "GIProxSVRG": _with_snapshots(torchprox.GIProxSVRG, epoch_length=NEVER),

@@ -1,4 +1,4 @@
-"""Train a sparse network on MNIST: python examples/mnist_sparse.py --download --method GIProxSVRG"""
+"""Train a sparse network on MNIST: python examples/mnist_sparse.py --download"""
 
 import argparse
 
@@ -19,14 +19,23 @@ METHODS = {
 }
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--method", type=lambda name: METHODS.get(name.lower(), name), choices=METHODS.values())
-parser.add_argument("--l1", type=float, help="the penalty; by default 5e-4, or automatic in the Adam metric")
+parser.add_argument(
+    "--metric", choices=["shampoo", "adam", "scalar"], help="by default shampoo, or a given --method's own"
+)
+parser.add_argument("--l1", type=float, help="the penalty; by default 5e-4, or automatic with --density")
 parser.add_argument("--density", type=float, help="end with this share of nonzero weights")
-parser.add_argument("--epochs", type=int, default=10)
+parser.add_argument("--epochs", type=int, help="by default 5 in Shampoo's metric, else 10")
 parser.add_argument("--data", default="data", help="the folder that holds MNIST/raw")
 parser.add_argument("--download", action="store_true")
 parser.add_argument("--save", help="where to write the weights")
 args = parser.parse_args()
 method = args.method or "PStorm"
+takes_metric = method in ("PStorm", "ProxSVRGPlus", "ProxLSVRG")
+if args.metric and not takes_metric:
+    parser.error(f"{method} has a metric of its own")
+own_metric = "adam" if args.density and takes_metric else "scalar"
+metric = args.metric or (own_metric if args.method else "shampoo")
+epochs = args.epochs or (5 if metric == "shampoo" else 10)
 device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
 
 
@@ -42,21 +51,23 @@ def loss_fn(batch):
 torch.manual_seed(0)
 first, second, third = (nn.Linear(m, n, bias=False) for m, n in [(784, 120), (120, 84), (84, 10)])
 model = nn.Sequential(nn.Flatten(), first, nn.Tanh(), second, nn.Tanh(), third).to(device)
-as_in_paper = method == "PStorm" and not args.density  # small batches, and a step size that decays by itself
+as_in_paper = (
+    method == "PStorm" and metric == "scalar"
+)  # small batches, and a step size that decays by itself
 loader = DataLoader(TensorDataset(*images(train=True)), 32 if as_in_paper else 128, shuffle=True)
-steps, (x_test, y_test) = args.epochs * len(loader), images(train=False)
+steps, (x_test, y_test) = epochs * len(loader), images(train=False)
 
 settings = {} if method == "PStorm" else {"full_closure": torchprox.full_pass(loader, loss_fn)}
-if args.density and method in ("PStorm", "ProxSVRGPlus", "ProxLSVRG"):
-    settings["metric"] = "adam"
-if args.l1 is not None or "metric" not in settings:
+if metric != "scalar":
+    settings["metric"] = metric
+if args.l1 is not None or not args.density or metric == "scalar":
     settings["prox"] = torchprox.prox.L1(5e-4 if args.l1 is None else args.l1)
 optimizer = getattr(torchprox, method)(model.parameters(), **settings)  # nothing to tune
 schedule = None if as_in_paper else torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
 if args.density:
     torchprox.sparsify(model, optimizer, args.density, steps)
 
-for epoch in range(1, args.epochs + 1):
+for epoch in range(1, epochs + 1):
     for batch in tqdm(loader, desc=f"epoch {epoch}", leave=False):
 
         def closure():

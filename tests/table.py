@@ -49,8 +49,9 @@ class Method:
         return self.settings.get("estimator") == "saga"
 
     @property
-    def is_adam(self):
-        return self.cls is torchprox.ProxAdamW or self.settings.get("metric") == "adam"
+    def is_adaptive(self):
+        is_stand_in = self.cls in (torchprox.ProxAdamW, torchprox.ProxShampoo)
+        return is_stand_in or self.settings.get("metric") in ("adam", "shampoo")
 
     @property
     def searches(self):
@@ -97,6 +98,9 @@ METHODS = [
     Method("PStorm-adam", torchprox.PStorm, dict(ADAM, momentum=0.8)),
     Method("ProxSVRGPlus-adam", torchprox.ProxSVRGPlus, dict(ADAM, epoch_length=3), FULL),
     Method("ProxLSVRG-adam", torchprox.ProxLSVRG, dict(ADAM, refresh_prob=0.3), FULL),
+    Method("ProxShampoo", torchprox.ProxShampoo, dict(lr=0.02), needs_closure=False),
+    Method("PStorm-shampoo", torchprox.PStorm, dict(lr=0.02, metric="shampoo")),
+    Method("ProxLSVRG-shampoo", torchprox.ProxLSVRG, dict(lr=0.02, metric="shampoo", refresh_prob=0.3), FULL),
     Method("ProxSVRGPlus-untuned", torchprox.ProxSVRGPlus, {}, FULL),
     Method("VMSVRG-untuned", torchprox.VMSVRG, {}, FULL),
     Method("GIProxSVRG-untuned", torchprox.GIProxSVRG, {}, FULL),
@@ -126,6 +130,8 @@ def some_methods(names):
 
 VARIANTS = [
     "PStorm-adam",
+    "PStorm-shampoo",
+    "ProxLSVRG-shampoo",
     "ProxAdamW-corrected",
     "ProxSVRGPlus-adam",
     "ProxSVRGPlus-untuned",

@@ -40,6 +40,7 @@ SCRIPTS = {
         r"best of 2 points: .* nonzeros",
     ),
     "sparse_language_model.py": (["--steps=12"], r"total +[\d,]+ +10\.00%"),
+    "sparse_transformer.py": (["--steps=3"], r"AdamW, 100%.*\nProxShampoo, 25% .* loss [34]\.\d+"),
     "tomography.py": (
         ["--size=32", "--epochs=8"],
         r"No prior: error [12]\d\.\d%\nWith the prior: error \d\.\d%",

@@ -1,4 +1,4 @@
-"""The ways to a sparse network. Each takes AdamW, and returns the function that takes one step."""
+"""The ways to a sparse network. Each takes an optimizer, and returns the function that takes one step."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,8 @@ import torchprox
 from benchmarks.pruning.units import group_norm_pruning, sparsify_units
 
 RAMP, INTERVAL = 0.7, 50
+SHAMPOO = "sparsify, ProxShampoo"
+"""The one method that is not given AdamW."""
 Goal = float | str
 Step = Callable[[], object]
 
@@ -71,4 +73,5 @@ def pat(model: nn.Module, optimizer: torch.optim.Optimizer, goal: Goal, steps: i
 
 METHODS = {"sparsify": sparsify, "gradual pruning": gradual_pruning, "torchao PAT": pat, "dense": dense}
 METHODS |= {"sparsify units": sparsify_units, "Torch-Pruning": group_norm_pruning}
+METHODS[SHAMPOO] = sparsify
 METHODS["Torch-Pruning, fixed width"] = partial(group_norm_pruning, width=False)

@@ -5,6 +5,7 @@ import json
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,22 +14,24 @@ from torch import nn
 import torchprox
 from benchmarks.pruning import jobs, units
 from benchmarks.pruning.jobs import JOBS
-from benchmarks.pruning.methods import METHODS, Goal, covered
+from benchmarks.pruning.methods import METHODS, SHAMPOO, Goal, covered
 
 DECAYS = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
 Settings = tuple[float, float]
 """The lr and the weight decay."""
 
 
-def climb(start: Settings, score: Callable[[Settings], float]) -> Settings:
-    """Move to a better neighbour, in lr by twos or along `DECAYS`, until there is none."""
+def climb(
+    start: Settings, score: Callable[[Settings], float], decays: tuple[float, ...] = DECAYS
+) -> Settings:
+    """Move to a better neighbour, in lr by twos or along ``decays``, until there is none."""
     best = start
     while True:
-        lr, place = best[0], DECAYS.index(best[1])
+        lr, place = best[0], decays.index(best[1])
         around = [
             (2 * lr, best[1]),
             (lr / 2, best[1]),
-            *((lr, d) for d in DECAYS[max(place - 1, 0) : place + 2]),
+            *((lr, d) for d in decays[max(place - 1, 0) : place + 2]),
         ]
         better = next((settings for settings in around if score(settings) > score(best)), None)
         if better is None:
@@ -44,7 +47,14 @@ class Runs:
     def tuned(self, job: str, method: str) -> Settings:
         """The best settings on the validation split, with seed 0, for the job's first goal."""
         sign, goal = JOBS[job].data.sign, JOBS[job].goals[0]
-        return climb(JOBS[job].first_guess, lambda s: sign * self.score(job, method, goal, s, 0, tuning=True))
+
+        def score(settings: Settings) -> float:
+            return sign * self.score(job, method, goal, settings, 0, tuning=True)
+
+        if method == SHAMPOO:  # it starts from AdamW's settings, and keeps the weight decay
+            start = self.tuned(job, "sparsify")
+            return climb(start, score, decays=start[1:])
+        return climb(JOBS[job].first_guess, score)
 
     def score(self, job: str, method: str, goal: Goal, settings: Settings, seed: int, tuning: bool) -> float:
         name = "_".join(map(str, [job, method, goal, *settings, seed, "validation" if tuning else "test"]))
@@ -77,7 +87,8 @@ class Runs:
             "weight_decay": 0.0,
         }
         groups = [group for group in ({"params": list(weights)}, rest) if group["params"]]
-        optimizer = torch.optim.AdamW(groups, lr, weight_decay=settings[1], fused=True)
+        build = torchprox.ProxShampoo if method == SHAMPOO else partial(torch.optim.AdamW, fused=True)
+        optimizer = build(groups, lr, weight_decay=settings[1])
         step = METHODS[method](model, optimizer, goal, steps)
         batches = data.batches(torch.Generator().manual_seed(seed + 100 * bool(job.starts_from)))
         for number, batch in enumerate(itertools.islice(batches, steps)):

@@ -120,7 +120,7 @@ class Runs:
         return jobs.load(JOBS[entry.job].data, self.root, tuning)
 
     def tuned_lr(self, entry: Entry) -> float:
-        """The best on the validation split with seed 0, among the steps of √2 from 0.02 or, if sparse, 0.04."""
+        """Found by a climb in steps of √2, on the validation split with seed 0."""
         sign = JOBS[entry.job].data.sign
 
         def lr_at(place: int) -> float:

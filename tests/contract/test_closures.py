@@ -167,7 +167,7 @@ def test_each_group_has_its_own_prox(method):
             {"params": [model[0].bias, model[2].bias], "prox": None},
         ]
 
-    loop = Loop(method, mlp, params=groups).run(30 if method.is_adam else 6)  # by 2·lr a step
+    loop = Loop(method, mlp, params=groups).run(30 if method.is_adaptive else 6)  # by 2·lr a step
     assert -0.1 <= loop.model[0].weight.min() < loop.model[0].weight.max() <= 0.2
     assert not loop.model[2].weight.any()
     assert loop.model[2].bias.all()

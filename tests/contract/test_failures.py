@@ -110,5 +110,5 @@ def test_huge_finite_gradients_pass_the_check_and_are_clipped(method):
     moved = moves[moves != 0] if method.name.endswith("sega") else moves
     lr = loop.optimizer.step_size / (4 ** (1 / 3) if method.name == "PStorm" else 1)
     assert len(moved) > len(moves) / 4
-    expected = lr if method.is_adam else lr / len(moved) ** 0.5
+    expected = lr if method.is_adaptive else lr / len(moved) ** 0.5
     torch.testing.assert_close(moved, torch.full_like(moved, expected), rtol=1e-4, atol=1e-7)

@@ -16,7 +16,7 @@ TESTS = [
     "tests/sparsity/test_sparsify.py",
     "tests/sparsity/test_prune.py::test_a_network_stays_far_closer_than_by_magnitude",
 ]
-THREE_METHODS = "(PStorm or ProxAdamW or VMSVRG-untuned) and not (fused or PStorm-adam or corrected)"
+THREE_METHODS = "(ProxShampoo or ProxAdamW or VMSVRG-untuned) and not (fused or corrected)"
 CHOSEN = f"(not contract or ({THREE_METHODS})) and not (real_models or ours_end or outlives or rarely)"
 
 

@@ -65,6 +65,54 @@ def adam_move(beta1=0.9, beta2=0.999, eps=1e-8):
     return move
 
 
+def shampoo(x, gradient, lr, weight_decay, l1, max_factor_size, beta1=0.9, beta2=0.99, eps=1e-8):
+    """On one matrix, with H written out as a dense operator. ``gradient`` takes x and the step's number."""
+    sizes = x.shape
+    bases = [np.eye(size) for size in sizes]
+    factors = [np.zeros((size, size)) for size in sizes]
+    variances = [np.zeros(size) for size in sizes]
+    m, xi, u = np.zeros((3, *sizes))
+
+    def floored(side):
+        return variances[side] + 1e-4 * variances[side].mean()
+
+    def shares(side):
+        return (
+            floored(side) / variances[side].mean() if variances[side].any() else np.full(sizes[side], 1.0001)
+        )
+
+    for k in range(STEPS):
+        g = gradient(x, k)
+        m = beta1 * m + (1 - beta1) * g
+        momentum = beta1 * m / (1 - beta1 ** (k + 1)) + (1 - beta1) * g
+        for side, size in enumerate(sizes):
+            if size <= max_factor_size and k in (1, 2, 4, 10, 20):
+                image = (factors[side] / factors[side].diagonal().mean() + 1e-6 * np.eye(size)) @ bases[side]
+                new = np.linalg.qr(image[:, np.argsort(-(bases[side].T @ image).diagonal())]).Q
+                variances[side], bases[side] = (new.T @ bases[side]) ** 2 @ variances[side], new
+        rate = max(1 - beta2, 1 / (k + 1))
+        for side, own in enumerate([g, g.T]):
+            whitened = own @ bases[1 - side] / np.sqrt(shares(1 - side))
+            covariance = whitened @ whitened.T / sizes[1 - side]
+            factors[side] += rate * (covariance - factors[side])
+            variances[side] += rate * (
+                (bases[side].T @ covariance @ bases[side]).diagonal() - variances[side]
+            )
+        eigenvalues = np.sqrt(np.kron(floored(0), shares(1)))
+        h = np.kron(*bases) @ np.diag(eigenvalues + eps) @ np.kron(*bases).T
+        x = x * (1 - lr * weight_decay)
+        if l1 is None:
+            x = x - lr * np.linalg.solve(h, momentum.ravel()).reshape(sizes).clip(-4, 4)
+        else:
+            rho = (0.2 if max_factor_size else 0.03) * np.exp(np.log(eigenvalues).mean()) + eps
+            f = np.linalg.solve(h + rho * np.eye(len(h)), (momentum + xi + rho * u).ravel()).reshape(sizes)
+            y = x - lr * (f - xi / rho)
+            z = np.clip(np.sign(y) * np.maximum(np.abs(y) - l1 * lr / rho, 0), x - 4 * lr, x + 4 * lr)
+            u = (x - z) / lr
+            x, xi = z, xi + rho * (u - f)
+        yield x
+
+
 def spiderboost(lr, snapshots, move=euclidean, x=START):
     v = previous = None
     for k in range(STEPS):

@@ -73,13 +73,23 @@ def full_pass(
             "give full_pass a DataLoader with shuffle=True",
             stacklevel=2,
         )
-    if getattr(loader, "drop_last", False) and max_samples is None:
+    if max_samples is None and _drops_rows(loader):
         warnings.warn(
             "the loader has drop_last=True, so a full pass misses rows and its gradient is not exact; "
             "give full_pass a loader without it",
             stacklevel=2,
         )
     return FullPass(_independent(loader), loss_fn, max_samples, progress, rows)
+
+
+def _drops_rows(loader: Any) -> bool:
+    """Whether ``drop_last`` leaves out a short batch, or might."""
+    if not getattr(loader, "drop_last", False):
+        return False
+    try:
+        return bool(len(loader.sampler) % loader.batch_size)
+    except (AttributeError, TypeError):  # it has no length
+        return True
 
 
 @dataclass

@@ -178,7 +178,9 @@ def restore(
             _check_shape(shape, params[place].shape, where)
             entry = saved["state"].get(saved_group["params"][place])
             if entry:
-                restored.state[params[place]] = _restore_state(entry, keys, layouts[place], params[place], where)
+                restored.state[params[place]] = _restore_state(
+                    entry, keys, layouts[place], params[place], where
+                )
     return restored
 
 

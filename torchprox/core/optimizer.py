@@ -19,6 +19,7 @@ from torchprox.core.evaluation.gradients import GradientsOverwritten, StartAgain
 from torchprox.core.evaluation.loss_scale import LossScale, Overflow
 from torchprox.core.hosts import calls, frameworks
 from torchprox.core.hosts.guard import FrameworkGuard
+from torchprox.core.lr_watch import LrWatch
 from torchprox.core.mode import Mode
 from torchprox.core.options import Rule
 from torchprox.core.parts import Curvature, Estimator, Metric, Part, all_counters
@@ -41,7 +42,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         prox (Operator or callable): Per group. One from `torchprox.prox`, or any ``hook(x, step)``.
         weight_decay (float): Per group. Part of the smooth term, except in `ProxAdamW` and `ProxShampoo`.
         maximize (bool): Per group. Maximise ``f − h``.
-        max_grad_norm (float): Clips the combined estimate over all groups.
+        max_grad_norm (float): Clips the combined estimate over all groups. `grad_norm` has it unclipped.
         model (nn.Module): The module whose buffers are restored after the extra evaluations. By default, the
             modules that the closure runs in the first step. In a distributed run, pass the DDP or FSDP2
             wrapper; otherwise it is looked for among all live objects.
@@ -99,6 +100,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         """By the number of the group and the place in it, as frameworks replace the parameters."""
         self._workspace = Workspace()
         self._guard = FrameworkGuard()
+        self._lr_watch = LrWatch()
         super().__init__(params, defaults)
 
     def _set_mode(self, mode: Mode) -> None:
@@ -155,12 +157,15 @@ class ProxOptimizer(torch.optim.Optimizer):
                 update_weights(step, self._estimator, self._metric, self.fused)
                 for part in self._parts:
                     part.conclude(step)
+                self._workspace.grad_norm = step.grad_norm
         except Overflow:  # the loss scale was too high, so this batch is skipped
             step.roll_back(random_state=False)
         except BaseException:
             step.roll_back(random_state=True)
             raise
         evaluator.finish()
+        if step.committed and not self._metric.steps_by_lr:
+            self._lr_watch.after(step)
         return evaluator.loss
 
     def _evaluate(self, step: Step) -> None:
@@ -236,6 +241,14 @@ class ProxOptimizer(torch.optim.Optimizer):
         if self._mode.automatic_step:
             return float(group["lr"] * group["automatic_step"])
         return float(group["lr"])
+
+    @property
+    def grad_norm(self) -> Tensor | None:
+        """The norm that ``max_grad_norm`` met in the last step, before it clipped; ``None`` without it.
+
+        Reading it does not wait for the device. In a variance-reduced method it is the estimate's norm.
+        """
+        return self._workspace.grad_norm
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         if not set_to_none:
@@ -411,6 +424,7 @@ class ProxOptimizer(torch.optim.Optimizer):
         self._set_mode(self._mode)
         self._workspace = Workspace()
         self._guard = FrameworkGuard()
+        self._lr_watch = LrWatch()
 
 
 def require_optimizer(optimizer: Any) -> ProxOptimizer:

@@ -112,7 +112,14 @@ function = arguments.function
 
 def closure(name: str, value: Any) -> Any:
     """One of a method's closures. Only ``full_closure`` may not be left out."""
-    return function(name, value) if name == "full_closure" else optional(function)(name, value)
+    if name == "full_closure" and value is None:
+        raise TypeError(
+            "this method needs full_closure, which computes the gradient over all the data for its "
+            "snapshots. With a loss_fn that takes a batch and returns its mean loss, add\n\n"
+            "    full_closure=torchprox.full_pass(loader, loss_fn)\n\n"
+            "ProxShampoo and ProxAdamW need no closure."
+        )
+    return optional(function)(name, value)
 
 
 def learning_rate(name: str, value: Any) -> Number:

@@ -189,7 +189,7 @@ class Metric(Part, ABC):
     """Whether `solve` takes a budget's mask and penalty from ``step.restraints``."""
 
     def extend_layout(self, shared: Layout, group: Group, under_budget: Container[Tensor]) -> list[Layout]:
-        """The layout of each of the group's parameters: the ``shared`` one, and what depends on the tensor."""
+        """For each of the group's parameters, the ``shared`` layout and what depends on the tensor."""
         return [shared] * len(group["params"])
 
     @abstractmethod

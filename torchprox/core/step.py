@@ -51,6 +51,7 @@ class Workspace:
         restraints: What budgets ask of the coming step.
         cache: Room for what a part can rebuild at any time. It is not rolled back.
         copies_gradients: Whether the closure is known to reuse the memory of its gradients.
+        grad_norm: That of the last step's estimate before clipping, if it was clipped.
     """
 
     modules: Modules = field(default_factory=Modules)
@@ -59,6 +60,7 @@ class Workspace:
     restraints: dict[Tensor, Restraint] = field(default_factory=dict)
     cache: dict[str, Any] = field(default_factory=dict)
     copies_gradients: bool = False
+    grad_norm: Tensor | None = None
 
     def forget_state(self) -> None:
         """Drop what was derived from the optimizer's state, which has been replaced."""
@@ -84,7 +86,7 @@ class Step:
         after_overflow: Whether this is a second try, because the gradient at the weights was not finite.
         step_size: The automatic step size, which multiplies ``lr``. It is 1 where ``lr`` is given.
         longest_step: What no metric's step should exceed.
-        held: See `Workspace`, as for ``restraints`` and ``cache``.
+        held: See `Workspace`, as for ``restraints``, ``cache`` and ``grad_norm``.
     """
 
     committed = False
@@ -95,6 +97,7 @@ class Step:
     after_overflow = False
     step_size = 1.0
     longest_step = math.inf
+    grad_norm: Tensor | None = None
 
     def __init__(
         self,

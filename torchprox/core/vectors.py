@@ -234,15 +234,15 @@ def _norm(vector: Vector, params: Vector) -> Tensor:
     return shards.total(squares, owners).sqrt()
 
 
-def clipped(vector: Vector, params: Vector, limit: float) -> Vector:
-    """The vector, scaled to a norm of at most ``limit`` over all shards."""
+def clipped(vector: Vector, params: Vector, limit: float) -> tuple[Vector, Tensor]:
+    """The vector, scaled to a norm of at most ``limit`` over all shards, and its norm before that."""
     size = _norm(vector, params)
     factor = limit / size
     if not size.is_cpu or size.isinf():  # an exploding float32 gradient overflows when squared
         tiny = 2.0**-90
         scaled_size = _norm(times(vector, size.new_full((), tiny)), params)
         factor = torch.where(size.isinf(), limit * tiny / scaled_size, factor)
-    return times(vector, factor.clamp(max=1.0))
+    return times(vector, factor.clamp(max=1.0)), size
 
 
 def finite_with(tensors: Vector, result: object) -> tuple[bool, float | None]:

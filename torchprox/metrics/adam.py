@@ -31,7 +31,6 @@ the gradient, which leaves the minimisers as they are.
 """
 
 
-
 def _moments(group: Group) -> tuple[str, ...]:
     """The state's keys. The last is the second moment that sets the step."""
     if group["amsgrad"]:

@@ -110,7 +110,7 @@ class BarzilaiBorwein(Metric):
             return Scaling(plain, {"lr": share * step.counters["largest_step"]})
         return Scaling(diagonal, {"share": share}, ("metric",), diagonal=True)
 
-    def curvature(self, group: Group, state: State) -> Curvature | None:
+    def curvature(self, group: Group, state: State, param: Tensor) -> Curvature | None:
         if not (group["fitted"] and group["peak_lr"] and "metric" in state):
             return None
         return Curvature(shards.local(state["metric"]).real, -1.0, lambda: group["peak_lr"])

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Unpack
+from collections.abc import Mapping
+from typing import Any, ClassVar, Unpack
 
 from torch.optim.optimizer import ParamsT
 
-from torchprox.core import options
+from torchprox.core import checkpoint, options
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.options import Rule, SharedOptions
 from torchprox.estimators.minibatch import Corrected
 from torchprox.metrics.adam import Adam
 from torchprox.prox.base import Number
+
+_TORCH_ONLY = ("foreach", "fused", "capturable", "differentiable", "decoupled_weight_decay")
 
 
 class ProxAdamW(ProxOptimizer):
@@ -76,3 +79,40 @@ class ProxAdamW(ProxOptimizer):
                 raise ValueError(f"{name}={value!r} is not supported by ProxAdamW; leave it out")
         settings = dict(lr=lr, betas=betas, eps=eps, amsgrad=amsgrad, correction=correction)
         super().__init__(params, settings, shared, Corrected(), Adam())
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Continue from a checkpoint of this class or of torch's AdamW, or raise ``ValueError``.
+
+        AdamW's leaves ``prox`` and our other settings as they are, so a run can gain a penalty halfway.
+        """
+        if _is_from_torch(state_dict):
+            state_dict = self._translated(state_dict)
+        super().load_state_dict(state_dict)
+
+    def _translated(self, saved: dict[str, Any]) -> dict[str, Any]:
+        """A state dict of AdamW's in our format."""
+        if self.needs_closure:
+            raise ValueError(
+                "AdamW's checkpoint lacks the last weights, which correction needs; leave that out"
+            )
+        state = {key: {**entry, "step": int(entry.get("step", 0))} for key, entry in saved["state"].items()}
+        steps = max((entry["step"] for entry in state.values()), default=0)
+        translated = []
+        for group in saved["param_groups"]:
+            if group["weight_decay"] and not group.get("decoupled_weight_decay", True):
+                raise ValueError(
+                    f"the checkpoint is of Adam, whose weight_decay={group['weight_decay']!r} is not "
+                    "decoupled as AdamW's is; set it to 0 in the checkpoint's param_groups"
+                )
+            settings = {key: value for key, value in group.items() if key not in _TORCH_ONLY}
+            translated.append(
+                {**settings, "format": checkpoint.FORMAT, "method": self._method(), "step": steps}
+            )
+        return {"state": state, "param_groups": translated}
+
+
+def _is_from_torch(saved: Any) -> bool:
+    """Whether this is a state dict of Adam or AdamW, which alone have ``amsgrad`` and no format version."""
+    if not isinstance(saved, Mapping) or not {"state", "param_groups"} <= saved.keys():
+        return False
+    return all("amsgrad" in group and "format" not in group for group in saved["param_groups"])

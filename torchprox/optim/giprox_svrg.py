@@ -71,7 +71,7 @@ class GIProxSVRG(ProxOptimizer):
         params: ParamsT,
         lr: Number | None = None,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         epoch_length: int | None = None,
         momentum: float = 0.5,
         lookahead: float = 0.2,

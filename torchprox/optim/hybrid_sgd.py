@@ -62,7 +62,7 @@ class HybridSGD(ProxOptimizer):
         params: ParamsT,
         lr: Number,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         momentum: float,
         mixing: float = 1.0,
         second_closure: Closure | None = None,

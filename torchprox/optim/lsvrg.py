@@ -68,7 +68,7 @@ class ProxLSVRG(ProxOptimizer):
         params: ParamsT,
         lr: Number | None = None,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         refresh_prob: float | None = None,
         correction: float = 1.0,
         metric: str = "scalar",

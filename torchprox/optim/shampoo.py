@@ -19,7 +19,7 @@ from torchprox.prox.base import Number
 class ProxShampoo(ProxOptimizer):
     """A stand-in for AdamW that also learns how a matrix's rows and columns vary together::
 
-        M       = the gradient's momentum, as in Adam
+        M       = the gradient's momentum, in Nesterov's form
         H(V)    = A (√(a bᵀ) ∘ AᵀVB) Bᵀ
         x_{k+1} ≈ argmin_z ⟨M, z⟩ + ‖z − (1 − lr · weight_decay) x_k‖²_H / (2·lr) + h(z)
 

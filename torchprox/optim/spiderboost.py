@@ -58,7 +58,7 @@ class SpiderBoost(ProxOptimizer):
         params: ParamsT,
         lr: Number,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         epoch_length: int,
         epoch_draw: str = "fixed",
         mirror: Mirror = None,

@@ -69,7 +69,7 @@ class ProxSVRGPlus(ProxOptimizer):
         params: ParamsT,
         lr: Number | None = None,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         epoch_length: int | None = None,
         epoch_draw: str = "fixed",
         correction: float = 1.0,

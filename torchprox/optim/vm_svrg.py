@@ -92,7 +92,7 @@ class VMSVRG(ProxOptimizer):
         params: ParamsT,
         lr: Number | None = None,
         *,
-        full_closure: Closure,
+        full_closure: Closure | None = None,
         epoch_length: int | None = None,
         batch_size: int | None = None,
         epoch_draw: str = "uniform",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.hosts.frameworks import state_of
 from torchprox.core.optimizer import ProxOptimizer
 from torchprox.core.parts import Curvature, Group, adam_curvature
+from torchprox.core.step import Restraint
 from torchprox.core.trainable import is_used
 from torchprox.prox.base import Operator
 from torchprox.sparsity.selection.masked import MaskedParam
@@ -48,6 +49,8 @@ class TorchAdapter:
         """What the optimizer divides each entry's step by, if that differs between entries."""
         group = self.groups[member.group]
         state = state_of(self.optimizer, member.param)
+        if _may_hold_a_basis(state):
+            return None
         eps = group["eps"] if isinstance(group.get("eps"), float) else 0.0
         for key in ("max_exp_avg_sq", "exp_avg_sq", "square_avg", "sum"):
             if not _is_entrywise(state.get(key), member.param):
@@ -63,7 +66,16 @@ class TorchAdapter:
         state = state_of(self.optimizer, member.param)
         return {key: value for key, value in state.items() if _is_entrywise(value, member.param)}
 
-    def steps_by_lr(self, group: Group) -> bool:
+    @property
+    def takes_restraints(self) -> bool:
+        """Whether the optimizer's own step applies the masks and the penalty, once given to `restrain`."""
+        return False
+
+    def restrain(self, param: Tensor, restraint: Restraint) -> None:
+        """Add to the prox of ``param`` in the coming step."""
+
+    @property
+    def steps_by_lr(self) -> bool:
         """Whether a steady gradient is known to move a weight by ``lr``. Other steps must be measured."""
         return type(self.optimizer) in ADAMS
 
@@ -118,7 +130,15 @@ class ProxAdapter(TorchAdapter):
         """None, as the optimizer is told of the masks."""
         return {}
 
-    def steps_by_lr(self, group: Group) -> bool:
+    @property
+    def takes_restraints(self) -> bool:
+        return self.optimizer.metric.takes_restraints
+
+    def restrain(self, param: Tensor, restraint: Restraint) -> None:
+        self.optimizer.restrain(param, restraint)
+
+    @property
+    def steps_by_lr(self) -> bool:
         return self.optimizer.metric.steps_by_lr
 
     def has_own_penalty(self, group: Group) -> bool:
@@ -146,6 +166,21 @@ class ProxAdapter(TorchAdapter):
 
     def set_own_penalty(self, group: Group, is_on: bool) -> None:
         group["penalize"] = is_on
+
+
+def _may_hold_a_basis(state: Mapping[str, Any]) -> bool:
+    """Whether the state has a square matrix beside its moments, which may then be in a rotated basis."""
+    for value in state.values():
+        if isinstance(value, list | tuple):
+            if any(map(_is_square, value)):
+                return True
+        elif _is_square(value) and value.shape != state.get("exp_avg_sq", value).shape:
+            return True
+    return False
+
+
+def _is_square(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dim() == 2 and value.shape[0] == value.shape[1] > 1
 
 
 def _is_entrywise(moment: Any, param: Tensor) -> bool:

@@ -96,7 +96,7 @@ class DensityBudget:
         """Tell the optimizer what a pickle of it leaves out."""
         pruner = self._pruner
         pruner.inform_optimizer(pruner.ramps())
-        if pruner.automatic_penalty:
+        if pruner.automatic_penalty or pruner.adapter.takes_restraints:
             self.optimizer.register_step_pre_hook(lambda *_: pruner.before_step())
 
     @property

@@ -14,6 +14,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from torchprox.core.step import Restraint
 from torchprox.prox.builtin import Builtin
 from torchprox.roles import Role
 from torchprox.sparsity.adapters import adapter_for
@@ -107,12 +108,27 @@ class Pruner:
     # ---- a step
 
     def before_step(self) -> None:
-        """Sample the weights, if a projection follows this step and the penalty needs the step's length."""
+        """Hand the optimizer its masks and penalty if it takes them, or prepare to measure its step."""
         self._samples = {}
         for ramp, members in self.ramps().items():
-            if self.automatic_penalty and ramp.projects(self.state.steps + 1):
+            if self.adapter.takes_restraints:
+                self._restrain(ramp, members)
+            elif self.automatic_penalty and ramp.projects(self.state.steps + 1):
                 moving = [member for member in members if self.adapter.groups[member.group]["lr"]]
                 self._samples.update({member: penalty.sample(member) for member in moving})
+
+    @torch.no_grad()
+    def _restrain(self, ramp: Ramp, members: list[MaskedParam]) -> None:
+        """Make the masks and the penalty part of the coming step's prox."""
+        strengths = {}
+        for member in members:
+            if strength := self._strength(member, ramp, self.state.steps + 1):
+                strengths[member] = strength * member.mean_curvature
+        l1 = self.structure.as_l1(strengths)
+        is_masked = self._is_masked(ramp)
+        for member in members:
+            restraint = Restraint(member.keep if is_masked else None, l1.get(member, 0.0))
+            self.adapter.restrain(member.param, restraint)
 
     def step_counts(self, ramps: Ramps) -> bool:
         """False for a skipped step. Once the ramps are over that is not asked, as it waits for the device."""
@@ -131,8 +147,8 @@ class Pruner:
                     member.idle = False
             if ramp.density < 1 and ramp.projects(step):
                 self._project(members, ramp.share(step))
-            if self.automatic_penalty and ramp.penalises(step) and step % penalty.EVERY == 0:
-                self._penalise(members, self.settings.penalty * self.structure.strength(ramp.density))
+            if step % penalty.EVERY == 0 and not self.adapter.takes_restraints:
+                self._penalise(ramp, members)
         self.cut(ramps)
         self.inform_optimizer(ramps)
 
@@ -154,9 +170,10 @@ class Pruner:
             if choice.allowed is not None:
                 choice.keep &= choice.allowed
             member.keep = choice.keep
-        mean_curvature = penalty.mean_curvature(scored) if self.automatic_penalty else 0.0
-        for member in members:
-            member.mean_curvature = mean_curvature
+        if self.automatic_penalty:
+            means = penalty.mean_curvatures(scored, bounded=self.adapter.takes_restraints)
+            for member, mean in zip(members, means, strict=True):
+                member.mean_curvature = mean
         self.adapter.weights_edited()
 
     def _scored(self, member: MaskedParam) -> ScoredParam:
@@ -174,32 +191,45 @@ class Pruner:
         """Whether this layer's penalty is scaled by ``normalised_penalty``."""
         return role.normalised and self.structure.penalises_entries and self.settings.normalised_penalty != 1
 
-    def _penalise(self, members: list[MaskedParam], strength: float) -> None:
-        """Soft-threshold the weights of each group that has no penalty of its own."""
+    def _strength(self, member: MaskedParam, ramp: Ramp, step: int) -> float:
+        """How far the automatic penalty moves a typical weight in this step, as a share of a steady step."""
+        if not (self.automatic_penalty and ramp.penalises(step)):
+            return 0.0
+        if not (self.state.step_length or member.mean_curvature):  # the first projection measures them
+            return 0.0
+        is_direction = member.role.form == "direction"  # so its size has no meaning
+        if member.idle or is_direction or member.role.adapted:
+            return 0.0
+        if self.adapter.has_own_penalty(self.adapter.groups[member.group]):
+            return 0.0
+        strength = self.settings.penalty * self.structure.strength(ramp.density)
+        if self.gets_less_penalty(member.role):
+            strength *= self.settings.normalised_penalty
+        return strength
+
+    def _penalise(self, ramp: Ramp, members: list[MaskedParam]) -> None:
+        """Apply the penalty of the last few steps, for an optimizer that does not take it itself."""
         alike = defaultdict(list)
         for member in members:
-            has_scale = self.state.step_length or member.mean_curvature  # the first projection measures them
-            is_direction = member.role.form == "direction"  # so its size has no meaning
-            if has_scale and not (member.idle or is_direction or member.role.adapted):
-                factor = self.settings.normalised_penalty if self.gets_less_penalty(member.role) else 1.0
-                alike[member.group, factor].append(ScoredParam.of(member, self.adapter.curvature(member)))
-        for (number, factor), scored in alike.items():
+            if strength := self._strength(member, ramp, self.state.steps):
+                alike[member.group, strength].append(ScoredParam.of(member, self.adapter.curvature(member)))
+        for (number, strength), scored in alike.items():
             group = self.adapter.groups[number]
-            if self.adapter.has_own_penalty(group):
-                continue
             length = float(group["lr"])
-            is_adam = scored[0].curvature is not None and self.adapter.steps_by_lr(group)
-            if not is_adam:
+            if scored[0].curvature is None or not self.adapter.steps_by_lr:
                 length *= self.state.step_length * self.adapter.noise_gain(group)
-            threshold = penalty.EVERY * length * strength * factor
+            threshold = penalty.EVERY * length * strength
             with self.adapter.editing(scored) as weights:
                 self.structure.penalise(scored, weights, threshold, self.state.steps // penalty.EVERY)
+
+    def _is_masked(self, ramp: Ramp) -> bool:
+        return self.settings.keep_zeros or self.state.steps > ramp.start or ramp.first < 1
 
     def cut(self, ramps: Ramps) -> None:
         """Zero the weights outside the masks."""
         masked = []
         for ramp, members in ramps.items():
-            if self.settings.keep_zeros or self.state.steps > ramp.start or ramp.first < 1:
+            if self._is_masked(ramp):
                 masked += members
         apply_masks([member.weights for member in masked], [member.keep for member in masked])
         if self.state.copies:

@@ -29,9 +29,10 @@ from torchprox.prox import L1, GroupLasso, L2Ball
 
 WRAPPERS = ["ddp", "ddp-bucket-view", "fsdp"]
 TRAINED = {
-    "ddp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLSVRG-adam SpiderBoost HybridSGD ProxLBFGS",
+    "ddp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLSVRG-adam SpiderBoost HybridSGD ProxLBFGS "
+    "ProxShampoo",
     "ddp-bucket-view": "PStorm ProxSVRGPlus ProxLBFGS",
-    "fsdp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLBFGS ProxLBFGS-untuned",
+    "fsdp": "PStorm ProxAdamW VMSVRG-untuned GIProxSVRG ProxLBFGS ProxLBFGS-untuned ProxShampoo",
 }
 """A collective between two processes on a busy machine is slow, so by default each part runs once."""
 FSDP_ON_CPU = hasattr(torch.cpu.Stream, "record_event")  # torch 2.6's FSDP2 needs an accelerator

@@ -57,7 +57,7 @@ def test_an_overflow_in_any_evaluation_skips_the_step_and_lowers_the_scale(metho
     if method.searches:
         pytest.skip("an overflow at a trial point only shortens the step")
     # With its usual eps, Adam takes a whole step along the rounding error of a tiny gradient.
-    options = {"eps": 1e-2} if method.is_adam else {}
+    options = {"eps": 1e-2} if method.is_adaptive else {}
     loop = Scaled(method, device, scale=2.0**10, **options)
     plain = loop.loss
     loop.scaler.scale(torch.ones((), device=device))

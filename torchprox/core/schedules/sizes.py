@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from torchprox.core import options
 from torchprox.core.parts import Part
 from torchprox.core.step import Step
 
@@ -32,7 +33,7 @@ def from_loader(method: str, full_closure: Any, names: tuple[str, ...]) -> dict[
     """The settings of these names, as they follow from the loader of ``full_closure``."""
     if not names:
         return {}
-    batches, rows = _sizes(full_closure)
+    batches, rows = _sizes(options.closure("full_closure", full_closure))
     for name in names:
         known = rows if name == "batch_size" else batches
         if not known:

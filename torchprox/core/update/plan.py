@@ -67,10 +67,14 @@ def _form_estimates(step: Step, cohorts: list[Cohort], estimates: list[Estimate]
     idle = [place for place, tensor in enumerate(whole) if tensor is None]
     vectors.put(whole, idle, vectors.zeroed([torch.empty_like(step["x"][place]) for place in idle]))
     limit = step.settings["max_grad_norm"]
-    step["estimate"] = whole if limit is None else vectors.clipped(whole, step.params, limit)
+    if limit is not None:
+        whole, step.grad_norm = vectors.clipped(whole, step.params, limit)
+    step["estimate"] = whole
 
 
-def _form_start(step: Step, cohorts: list[Cohort], estimates: list[Estimate], scalings: list[Scaling]) -> None:
+def _form_start(
+    step: Step, cohorts: list[Cohort], estimates: list[Estimate], scalings: list[Scaling]
+) -> None:
     """Form ``step["start"]``. Decay or inertia after a solved step would spoil its zeros and constraints."""
     step["start"] = start = list(step["x"])
     for cohort, estimate, scaling in zip(cohorts, estimates, scalings, strict=True):

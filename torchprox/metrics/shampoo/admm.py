@@ -24,12 +24,11 @@ from torchprox.prox.base import Hook, Operator
 from torchprox.prox.builtin import is_library
 from torchprox.prox.separable import on_modulus, soft_threshold
 
-SHARE = 0.2
-"""ρ as a share of the geometric mean of H's eigenvalues."""
 MAX_MOVE = 4.0
 """The furthest that a weight moves in a step, in units of ``lr``, unless a constraint takes it further.
 
-Where the gradients are tiny so is ρ, and a penalty would erase the layer at once.
+A gradient with few nonzeros would go much further. And where the gradients are tiny so is ρ, and a penalty
+would erase the layer at once.
 """
 
 
@@ -41,13 +40,12 @@ def proximal_step(
     multiplier = stack.vector("multiplier")
     restraints = [stack.step.restraints.get(param, Restraint()) for param in stack.params]
     keep = _mask(stack, restraints, x)
-    last_move = stack.vector("last_move")
     if keep is not None:
         momentum = momentum * keep
 
     row_roots, column_roots = metric.roots()
-    rho = SHARE * _geometric_mean(row_roots) * _geometric_mean(column_roots) + eps
-    pull = torch.addcmul(momentum + multiplier, rho, last_move)
+    rho = _share(metric, prox) * _geometric_mean(row_roots) * _geometric_mean(column_roots) + eps
+    pull = torch.addcmul(momentum + multiplier, rho, stack.vector("last_move"))
     free_move = metric.divide(pull, torch.addcmul(rho + eps, row_roots, column_roots))
 
     z = torch.add(x, torch.addcdiv(free_move, multiplier, rho, value=-1), alpha=-lr).contiguous()
@@ -66,6 +64,18 @@ def proximal_step(
         tensors = stack.tensors(near)
         restore_constraint(prox, tensors, stack.tensors(z), tensors, stack.roles)
     return near
+
+
+def _share(metric: Kronecker, prox: Hook | None) -> float:
+    """ρ over the geometric mean of H's eigenvalues.
+
+    The multiplier averages the gradient of a weight at zero, over more steps the smaller ρ is, and so keeps
+    noise from reviving it. But a small ρ is slow to follow a rotated H, and slower still at a bound.
+    """
+    if may_constrain(prox):
+        return 0.5
+    is_diagonal = metric.rows.basis is None and metric.columns.basis is None
+    return 0.03 if is_diagonal and prox is not None else 0.2
 
 
 def _geometric_mean(values: Tensor) -> Tensor:

@@ -47,8 +47,9 @@ class Side:
 
     def floored(self) -> tuple[Tensor, Tensor]:
         """The variances with their floor, and their mean. Both are positive."""
-        mean = self.variances.mean(1, keepdim=True).clamp_(min=torch.finfo(self.variances.dtype).tiny / FLOOR)
-        return torch.add(self.variances, mean, alpha=FLOOR), mean
+        variances = self.variances + torch.finfo(self.variances.dtype).tiny
+        mean = variances.mean(1, keepdim=True)
+        return variances.add_(mean, alpha=FLOOR), mean
 
     def unrotated(self) -> Tensor:
         """The variances along the weights' own axes."""
@@ -67,20 +68,20 @@ class Kronecker:
         """Move the variances and the factors this share of the way to those of ``gradient``."""
         rows, columns = self.rows, self.columns
         _, height, width = gradient.shape
-        largest = torch.finfo(gradient.dtype).max ** (1 / 3)  # so that sums of squares stay finite
-        gradient = gradient.clamp(-largest, largest)
         by_rows = _left(rows.basis, gradient)
         by_columns = _right(gradient, columns.basis)
         rotated = _left(rows.basis, by_columns) if height < width else _right(by_rows, columns.basis)
         squares = rotated.square()
 
         # Each side sees the gradient with the other side's variances divided out.
-        column_weights = _inverse_shares(columns).mT
-        rows.variances = rows.variances.lerp((squares * column_weights).mean(2, keepdim=True), rate)
+        column_weights = _inverse_shares(columns)
+        rows.variances = rows.variances.baddbmm(squares, column_weights, beta=1 - rate, alpha=rate / width)
         row_weights = _inverse_shares(rows)
-        columns.variances = columns.variances.lerp((squares * row_weights).mean(1, keepdim=True).mT, rate)
+        columns.variances = columns.variances.baddbmm(
+            squares.mT, row_weights, beta=1 - rate, alpha=rate / height
+        )
         if rows.factor is not None:
-            weighted = by_columns * column_weights
+            weighted = by_columns * column_weights.mT
             rows.factor = rows.factor.baddbmm(weighted, by_columns.mT, beta=1 - rate, alpha=rate / width)
         if columns.factor is not None:
             weighted = by_rows * row_weights

@@ -14,7 +14,7 @@ from torchprox.core.distributed import shards
 from torchprox.core.parts import Curvature, Scaling, active_prox
 from torchprox.core.step import Cohort, Group, Layout, OwnShape, State, Step
 from torchprox.metrics.adaptive import Adaptive
-from torchprox.metrics.shampoo.admm import proximal_step
+from torchprox.metrics.shampoo.admm import MAX_MOVE, proximal_step
 from torchprox.metrics.shampoo.kronecker import Kronecker, Side
 from torchprox.metrics.shampoo.stacks import Stack, matrix_shape, real_shape, stacks
 from torchprox.precision import full_precision
@@ -22,7 +22,7 @@ from torchprox.precision import full_precision
 SIDES = ("row", "column")
 FIRST_REFRESHES = (1, 2, 4)
 REFRESH_INTERVAL = 10
-"""The bases are refreshed after those first steps of a parameter, and then after every this many."""
+"""A basis is refreshed after those first steps of a parameter, and then after every this many or more."""
 
 
 def factored_sides(shape: tuple[int, ...], max_factor_size: int) -> dict[str, int]:
@@ -61,6 +61,7 @@ class Shampoo(Adaptive):
     def extend_layout(self, shared: Layout, group: Group, under_budget: Container[Tensor]) -> list[Layout]:
         layouts = []
         for param in group["params"]:
+            _refuse_flattened(param)
             has_prox = group["prox"] is not None or param in under_budget
             shape = () if torch.nn.parameter.is_lazy(param) else real_shape(param)
             layouts.append(shared | _layout(shape, group["max_factor_size"], has_prox))
@@ -86,24 +87,26 @@ class Shampoo(Adaptive):
         count = cohort.age + 1
         beta1, beta2 = map(float, group["betas"])
         gradient = stack.vector("estimate")
+        largest = torch.finfo(gradient.dtype).max ** (1 / 3)  # so that sums of squares stay finite
+        gradient = gradient.clamp(-largest, largest)
         average = stack.vector("exp_avg").lerp(gradient, 1 - beta1)
         stack.keep_vector("exp_avg", average)
-        momentum = average / (1 - beta1**count)
+        momentum = (average / (1 - beta1**count)).lerp_(gradient, 1 - beta1)  # Nesterov's
 
         metric = _read(stack.own, stack)
-        if cohort.age in FIRST_REFRESHES or (cohort.age and cohort.age % REFRESH_INTERVAL == 0):
+        _, height, width = gradient.shape
+        if _is_refresh_due(cohort.age, height, width):
             metric.rows.refresh()
+        if _is_refresh_due(cohort.age, width, height):
             metric.columns.refresh()
-            _keep(stack, metric, "basis")
         metric.observe(gradient, rate=max(1 - beta2, 1 / count))
-        _keep(stack, metric, "variances")
-        _keep(stack, metric, "factor")
+        _keep(stack, metric)
 
         if "multiplier" in stack:
             return proximal_step(stack, metric, momentum, active_prox(group), lr, group["eps"])
         row_roots, column_roots = metric.roots()
         move = metric.divide(momentum, (row_roots * column_roots).add_(group["eps"]))
-        return torch.add(stack.vector("start"), move, alpha=-lr)
+        return torch.add(stack.vector("start"), move.clamp_(-MAX_MOVE, MAX_MOVE), alpha=-lr)
 
     def curvature(self, group: Group, state: State, param: Tensor) -> Curvature | None:
         """The root of each entry's mean squared gradient, as Adam would have it."""
@@ -113,6 +116,20 @@ class Shampoo(Adaptive):
         if param.is_complex():
             squares = squares.mean(-1)
         return Curvature(shards.scatter(squares, param), 0.5, eps=group["eps"])
+
+
+def _refuse_flattened(param: Tensor) -> None:
+    if getattr(param, "_fsdp_flattened", False):
+        raise ValueError(
+            "FullyShardedDataParallel flattens the weights, and Shampoo's metric needs them as matrices; "
+            "shard the model with fully_shard (FSDP2), or use ProxAdamW"
+        )
+
+
+def _is_refresh_due(age: int, size: int, other_size: int) -> bool:
+    """A side much longer than the other waits longer: its QR is costly, and a step tells little about it."""
+    interval = REFRESH_INTERVAL * min(max(size // (2 * other_size), 1), 4)
+    return age in FIRST_REFRESHES or (age > 0 and age % interval == 0)
 
 
 def _read(batch_of: Callable[[str], Tensor], keys: Container[str]) -> Kronecker:
@@ -126,9 +143,8 @@ def _read(batch_of: Callable[[str], Tensor], keys: Container[str]) -> Kronecker:
     return Kronecker(*sides)
 
 
-def _keep(stack: Stack, metric: Kronecker, attribute: str) -> None:
-    """Stage this attribute of each side that has it."""
+def _keep(stack: Stack, metric: Kronecker) -> None:
     for name, side in zip(SIDES, (metric.rows, metric.columns), strict=True):
-        batch = getattr(side, attribute)
-        if batch is not None:
-            stack.keep_own(f"{name}_{attribute}", batch)
+        for attribute, batch in vars(side).items():
+            if batch is not None:
+                stack.keep_own(f"{name}_{attribute}", batch)

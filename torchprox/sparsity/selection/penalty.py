@@ -4,6 +4,8 @@ Let s be the curvature that a diagonal optimizer divides a weight's step by, and
 weights. Each step soft-thresholds the weight by ``length · strength · min(s̄ / s, BOOST)``. That is the prox
 of ``strength · s̄ · |x|`` in the optimizer's metric. ``length`` is how far a steady gradient of typical size
 would move a weight: ``lr`` under torch's Adam and ours, and measured under any other optimizer.
+
+Shampoo's metric is not diagonal, so there the penalty ``strength · s̄ · |x|`` is part of the step's own prox.
 """
 
 from __future__ import annotations
@@ -55,24 +57,35 @@ def measure_step_length(before: dict[MaskedParam, Tensor], rates: list[float]) -
     return length / max(moved, 1) if math.isfinite(length) else 0.0
 
 
-def mean_curvature(members: list[ScoredParam]) -> float:
-    """s̄ without the factor that all weights share, as it serves only in ratios; 0 with no curvature."""
-    sums = []
-    params = []
-    for member in members:
-        if member.curvature is None:
-            continue
-        own = member.weights.new_zeros(2, dtype=torch.float32)
-        for block in blocks({"moments": [member.curvature.values], "x": [member.keep]}, block_limit(members)):
-            keep = block["x"][0]
-            values = block["moments"][0].float() ** member.curvature.power
-            own += torch.stack([values.mul_(keep).sum(), keep.count_nonzero().float()])
-        sums.append(own)
-        params.append(member.param)
+def mean_curvatures(members: list[ScoredParam], bounded: bool) -> list[float]:
+    """s̄ for each member, without any factor that all weights share; 0 with no curvature.
+
+    Args:
+        bounded: Keep it within `BOOST` times the member's own mean, where no single weight is bounded so.
+    """
+    sums = {member: _curvature_sum(member, block_limit(members)) for member in members if member.curvature}
     if not sums:
-        return 0.0
-    total, count = shards.total(sums, params).tolist()
-    return total / max(count, 1)
+        return [0.0] * len(members)
+
+    def mean_over(chosen: list[ScoredParam]) -> float:
+        total, count = shards.total([sums[each] for each in chosen], [each.param for each in chosen]).tolist()
+        return float(total / max(count, 1))
+
+    mean = mean_over(list(sums))
+    if not bounded:
+        return [mean] * len(members)
+    return [min(mean, BOOST * mean_over([member])) if member in sums else 0.0 for member in members]
+
+
+def _curvature_sum(member: ScoredParam, limit: int) -> Tensor:
+    """The sum of s over this rank's kept weights, and their number."""
+    assert member.curvature is not None
+    sums = member.weights.new_zeros(2, dtype=torch.float32)
+    for block in blocks({"moments": [member.curvature.values], "x": [member.keep]}, limit):
+        keep = block["x"][0]
+        values = block["moments"][0].float() ** member.curvature.power
+        sums += torch.stack([values.mul_(keep).sum(), keep.count_nonzero().float()])
+    return sums
 
 
 @contextmanager

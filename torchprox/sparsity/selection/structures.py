@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TypeVar
 
@@ -84,6 +84,10 @@ class Structure:
     ) -> None:
         """Apply the automatic penalty to the members' ``weights``."""
         penalty.soft_threshold_members(members, weights, threshold, turn)
+
+    def as_l1(self, strengths: dict[MaskedParam, float]) -> Mapping[MaskedParam, float | Tensor]:
+        """The automatic penalty of these strengths, as an L1 penalty that has the same slope now."""
+        return strengths
 
     def _pools(self, members: Sequence[Member]) -> list[list[Member]]:
         """The sets of members that compete for one budget."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import bisect
 import math
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -188,6 +188,30 @@ class Units(Structure):
         self, members: list[ScoredParam], weights: list[Tensor], threshold: float, turn: int
     ) -> None:
         """The group lasso's map: each unit's root mean square falls by ``threshold``, or at most by half."""
+        free, axes = self._moved_to(weights[0].device)
+        sizes = self._sizes(members, weights)
+        factors = torch.where(free, (1 - threshold / sizes).clamp(min=0.5), 1.0)
+        for member, x in zip(members, weights, strict=True):
+            for dim, units in axes[member.role.key].items():
+                with penalty.unrounded([x], turn) as (wide,):
+                    wide.mul_(shards.spread(factors[units], member.param, dim))
+
+    def as_l1(self, strengths: dict[MaskedParam, float]) -> Mapping[MaskedParam, float | Tensor]:
+        """The group lasso's slope at a weight is its size over its unit's root mean square."""
+        if not strengths:
+            return {}
+        weights = [member.weights for member in strengths]
+        free, axes = self._moved_to(weights[0].device)
+        inverse_sizes = free / self._sizes(list(strengths), weights)
+        l1 = {}
+        for (member, strength), x in zip(strengths.items(), weights, strict=True):
+            own_axes = axes[member.role.key].items()
+            slopes = sum(shards.spread(inverse_sizes[units], member.param, dim) for dim, units in own_axes)
+            l1[member] = x.abs() * (strength * slopes)
+        return l1
+
+    def _sizes(self, members: Sequence[MaskedParam], weights: list[Tensor]) -> Tensor:
+        """The root mean square of each unit's kept weights."""
         device = weights[0].device
         free, axes = self._moved_to(device)
         sums = torch.zeros(len(free), 2, device=device)  # of each unit's squares, and of its kept entries
@@ -198,12 +222,7 @@ class Units(Structure):
                 counts = member.keep.sum(others)
                 parts = [shards.along(part.float(), member.param, dim) for part in (squares, counts)]
                 sums.index_put_((units,), torch.stack(parts, 1).to(device), accumulate=True)
-        sizes = (sums[:, 0] / sums[:, 1].clamp(min=1)).sqrt().clamp(min=1e-30)
-        factors = torch.where(free, (1 - threshold / sizes).clamp(min=0.5), 1.0)
-        for member, x in zip(members, weights, strict=True):
-            for dim, units in axes[member.role.key].items():
-                with penalty.unrounded([x], turn) as (wide,):
-                    wide.mul_(shards.spread(factors[units], member.param, dim))
+        return (sums[:, 0] / sums[:, 1].clamp(min=1)).sqrt().clamp(min=1e-30)
 
     def _moved_to(self, device: torch.device) -> tuple[Tensor, dict[str, dict[int, Tensor]]]:
         """The free units and the axes, copied to the weights' device once."""
