@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.oneshot import depth
+from benchmarks.oneshot import depth, recovery
 from benchmarks.oneshot.jobs import Embedder, LanguageModel
 from benchmarks.oneshot.rivals import METHODS
 from benchmarks.timing import cpu_seconds, print_table
@@ -17,6 +17,7 @@ JOBS = {
     "distilgpt2": (LanguageModel, 0.3),
     "distilgpt2-2:4": (LanguageModel, "2:4"),
 }
+OTHERS = ("depth", "recovery")
 
 
 def compare(name: str, root: Path, methods: list[str], split: str) -> None:
@@ -39,7 +40,7 @@ def compare(name: str, root: Path, methods: list[str], split: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.oneshot", description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="holds text/wikitext-2")
-    parser.add_argument("--jobs", nargs="+", choices=[*JOBS, "depth"], default=[*JOBS, "depth"])
+    parser.add_argument("--jobs", nargs="+", choices=[*JOBS, *OTHERS], default=[*JOBS, *OTHERS])
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--split", choices=["validation", "test"], default="test")
     arguments = parser.parse_args()
@@ -47,6 +48,8 @@ def main() -> None:
     for name in arguments.jobs:
         if name == "depth":
             depth.compare(arguments.data, arguments.methods)
+        elif name == "recovery":
+            recovery.compare(arguments.data)
         else:
             compare(name, arguments.data, arguments.methods, arguments.split)
 

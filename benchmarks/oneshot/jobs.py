@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ import torchprox
 
 BATCHES = 32
 RECOVERY_STEPS = 200
+OPTIMIZERS = {"AdamW": partial(torch.optim.AdamW, fused=True), "ProxShampoo": torchprox.ProxShampoo}
 Batches = list[dict[str, Tensor]]
 
 
@@ -59,10 +61,10 @@ class Embedder:
     def score(self, model: nn.Module, batches: Batches) -> float:
         return sum(self.cosine(model, batch).item() for batch in batches) / len(batches)
 
-    def recovered(self, model: nn.Module, lr: float = 5e-4) -> nn.Module:
-        """A copy after AdamW on the cosine, with the zeros kept."""
+    def recovered(self, model: nn.Module, name: str = "AdamW", lr: float = 5e-4) -> nn.Module:
+        """A copy after training on the cosine, with the zeros kept."""
         model = copy.deepcopy(model)
-        optimizer = torch.optim.AdamW(model.parameters(), lr, fused=True)
+        optimizer = OPTIMIZERS[name](model.parameters(), lr)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, RECOVERY_STEPS)
         torchprox.sparsify(model, optimizer, keep_zeros=True)
         for batch in self.text.recovery[:RECOVERY_STEPS]:

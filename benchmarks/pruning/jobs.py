@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torchvision.datasets import MNIST
 
 from benchmarks.pruning import models
+from benchmarks.pruning.methods import SHAMPOO
 from benchmarks.subjects import mnist_network
 
 Batch = tuple[Tensor, Tensor]
@@ -103,11 +104,17 @@ class Job:
     """Whether whole units go, and the goals are shares of the arithmetic."""
 
     @property
+    def tries_shampoo(self) -> bool:
+        """The transformer's turn is in `benchmarks.race`."""
+        return self.model is not models.CharacterTransformer
+
+    @property
     def methods(self) -> list[str]:
         if self.units:
             return ["sparsify units", "Torch-Pruning, fixed width" if self.data is Text else "Torch-Pruning"]
         from_scratch = ["dense"] if self.starts_from is None else []
-        return ["sparsify", "gradual pruning", "torchao PAT", *from_scratch]
+        shampoo = [SHAMPOO] if self.tries_shampoo else []
+        return ["sparsify", *shampoo, "gradual pruning", "torchao PAT", *from_scratch]
 
 
 JOBS = {

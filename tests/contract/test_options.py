@@ -12,7 +12,7 @@ from torchprox.prox import L1, NM
 
 
 def test_weight_decay_is_part_of_the_smooth_term(method):
-    if method.cls is torchprox.ProxAdamW:
+    if method.cls in (torchprox.ProxAdamW, torchprox.ProxShampoo):
         pytest.skip("decoupled")
     if method.settings.get("estimator") in ("saga", "sega"):  # their memory would hold a stale decay
         loop = Loop(method, weight_decay=0.3, prox=None)

@@ -53,7 +53,8 @@ def test_every_method_traces_on_a_model_that_takes_several_calls(method, monkeyp
     monkeypatch.setattr(fused, "WIDTH", 2)
     monkeypatch.setattr(compiled, "compile_kernel", traced_only)
     assert_near(scheduled(method.name, model, fused=True), scheduled(method.name, model), 1e-9)
-    assert fused._kernels or method.name in ("ProxLBFGS-untuned", "ProxLBFGS-exact")  # no step is elementwise
+    is_solved = "shampoo" in method.name.lower() or method.name in ("ProxLBFGS-untuned", "ProxLBFGS-exact")
+    assert fused._kernels or is_solved  # and so no step is elementwise
 
 
 def ordinary(x):

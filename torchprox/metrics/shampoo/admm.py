@@ -72,7 +72,7 @@ def _share(metric: Kronecker, prox: Hook | None) -> float:
     The multiplier averages the gradient of a weight at zero, over more steps the smaller ρ is, and so keeps
     noise from reviving it. But a small ρ is slow to follow a rotated H, and slower still at a bound.
     """
-    if may_constrain(prox):
+    if isinstance(prox, Operator) and prox.constraint_part() is not None:
         return 0.5
     is_diagonal = metric.rows.basis is None and metric.columns.basis is None
     return 0.03 if is_diagonal and prox is not None else 0.2
