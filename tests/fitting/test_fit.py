@@ -12,7 +12,7 @@ from tests.compare import assert_identical, assert_near
 from tests.fitting.problems import PENALTIES, Linear, cancer, diabetes, money_and_two_dates, powers, standard
 from tests.prox.cases import OPERATORS
 from torchprox import prox
-from torchprox.fitting import checks, curvature, minimiser, stochastic
+from torchprox.fitting import checks, curvature, hessian, lbfgs, stochastic
 from torchprox.solver import Block
 
 pytestmark = pytest.mark.filterwarnings("error:fit did not converge")
@@ -73,8 +73,8 @@ def test_the_scale_of_the_objective_does_not_matter(factor):
 
 @pytest.mark.parametrize("as_loader", [False, True])
 def test_many_rows_are_solved_on_samples_in_few_passes(as_loader, monkeypatch):
-    monkeypatch.setattr(minimiser, "MANY_ROWS", 4000)
-    monkeypatch.setattr(minimiser, "SAMPLE_SIZES", (200, 400))
+    monkeypatch.setattr(lbfgs, "MANY_ROWS", 4000)
+    monkeypatch.setattr(lbfgs, "SAMPLE_SIZES", (200, 400))
     monkeypatch.setattr(curvature, "SAMPLED_ROWS", 400)
     problem = Linear(lambda: standard(4000))
     order = problem.y.argsort()  # so that no stretch of rows is a fair sample

@@ -105,7 +105,7 @@ class _Sum:
             loss = batch_loss(loss_fn, batch)
         self.bypassed = [replica for replica in self.bypassed if replica not in called]
         if self.standalone and not self.ranks.sharded:
-            self._claim(_leaves(loss))
+            self._claim(graph_leaves(loss))
         return loss
 
     def backward(self, loss: Tensor, rows: float, *, last: bool) -> None:
@@ -160,13 +160,17 @@ class _Sum:
                     self.narrow[param] = None
 
 
-def _leaves(loss: Tensor) -> Iterator[Tensor]:
+def graph_leaves(loss: Tensor) -> Iterator[Tensor]:
     """The tensors that ``loss.backward()`` gives a gradient."""
-    seen, pending = set(), [loss.grad_fn]
+    return (node.variable for node in graph_nodes(loss) if hasattr(node, "variable"))
+
+
+def graph_nodes(loss: Tensor) -> Iterator[Any]:
+    seen = set()
+    pending = [loss.grad_fn]
     while pending:
         node = pending.pop()
         if node is not None and node not in seen:
             seen.add(node)
-            if hasattr(node, "variable"):
-                yield node.variable
+            yield node
             pending += [following for following, _ in node.next_functions]

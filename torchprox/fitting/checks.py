@@ -5,90 +5,186 @@ from __future__ import annotations
 import itertools
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchprox.batches.rows import count_rows
+from torchprox.batches.mean_gradient import graph_leaves
+from torchprox.batches.rows import count_rows, join_rows
 from torchprox.core.evaluation.buffers import SavedBuffers
 from torchprox.core.evaluation.generators import RandomState
 from torchprox.core.evaluation.modules import watching
-from torchprox.fitting.data import Batch, Table
-from torchprox.fitting.objective import Objective
+from torchprox.fitting.data import Batch, Data, Table
+from torchprox.fitting.objective import DOMAIN_ERRORS, Objective
+from torchprox.fitting.weights import through_prox
 from torchprox.prox.base import Operator
 from torchprox.prox.builtin import is_library
 from torchprox.prox.hooks import apply
-from torchprox.solver.blocks import Block, unflatten
-from torchprox.solver.descent import Iterate
+from torchprox.solver.blocks import Block, split, unflatten
+from torchprox.solver.descent import Iterate, penalty
 
-FEWEST_ROWS = 16
-"""With fewer, the spread of the rows' gradients says too little about the curvature."""
-CHECKED_ROWS = 256
+SEAM_ROWS = 8
 CHECKED_STEPS = (1e-3, 1e-1, 10.0)
 MAP_SLACK = 0.05
 """An iterative map is not exact, so it may miss the least cost by this share of its move's cost."""
 
 
-def first_iterate(objective: Objective, x: Tensor) -> Iterate:
-    """Evaluate the start, and set ``objective.is_row_mean``. Raises if the loss cannot be fitted."""
-    objective.weights.write(x)
-    first_batches = list(itertools.islice(objective.data.batches(), 2))
-    if not objective.on_all_ranks(bool(first_batches)):
+class Start(NamedTuple):
+    """Where a fit begins.
+
+    Attributes:
+        null_loss: The loss with all but the biases at zero, if it is defined there, and else the first.
+        hidden: Whether each weight is in a hidden layer, which has no gradient at that point.
+    """
+
+    iterate: Iterate
+    null_loss: float
+    hidden: Tensor
+
+
+def first_point(objective: Objective) -> Start:
+    """The user's weights, or zeros if those are better. Raises if the loss cannot be fitted.
+
+    A random weight on a feature in large units saturates the loss. But a hidden layer would stay at zero.
+    """
+    weights = objective.weights
+    blocks = weights.blocks
+    x = through_prox(blocks, objective.start(), step=0.0)
+    weights.write(x)
+    is_used = _check_first_batch(objective)
+    spared = weights.is_bias if not all(weights.is_bias) else [False] * len(blocks)
+    zeros = x * weights.per_block(spared)
+    zeros_are_allowed = penalty(blocks, zeros) < math.inf
+
+    given = _checked_iterate(objective, x)
+    zeroed = None
+    if zeros_are_allowed:
+        zeroed = objective.at(zeros) if given else _checked_iterate(objective, zeros)
+    is_hidden = [False] * len(blocks)
+    if zeroed is not None and weights.is_bias.count(False) > 1:
+        tensors = zip(split(blocks, zeroed.gradient), is_used, weights.is_bias, strict=True)
+        is_hidden = [used and not bias and not gradient.any() for gradient, used, bias in tensors]
+
+    is_a_trap = zeroed is None or any(is_hidden) or not zeroed.gradient.any()
+    candidates = [each for each in (given, None if is_a_trap else zeroed) if each is not None]
+    if not candidates:
+        raise FloatingPointError(
+            "the loss or its gradient is NaN or infinite at the start, so the weights are unchanged. "
+            "Look for missing values in the data, or start where the loss is finite."
+        )
+    best = min(candidates, key=lambda iterate: iterate.loss + penalty(blocks, iterate.x))
+    objective.data.stop_needless_copies()
+    return Start(best, (zeroed or best).loss, weights.per_block(is_hidden).bool())
+
+
+def _check_first_batch(objective: Objective) -> list[bool]:
+    """Evaluate it at the user's own point, leaving no trace. Returns whether each parameter takes part."""
+    batch = next((batch for batch in objective.data.batches() if batch.rows), None)
+    if not objective.on_all_ranks(batch is not None) or batch is None:
         raise ValueError("data yielded no rows; every rank needs at least one batch")
-    if not objective.on_all_ranks(_leaves_no_trace(objective, first_batches[0])):
+    params = objective.weights.params
+    buffers = SavedBuffers()
+    random_state = RandomState({param.device for param in params})
+    try:
+        with watching(lambda module: buffers.add([] if module in buffers.slots else [module])):
+            leaves = set(graph_leaves(objective.loss(batch)))
+        leaves_no_trace = not buffers.have_changed() and not random_state.has_advanced()
+    finally:
+        buffers.restore()
+        random_state.restore()
+    if not objective.on_all_ranks(leaves_no_trace):
         raise ValueError(
             "fit needs a loss that depends on the weights alone, and this one draws random numbers or "
             "changes buffers, as dropout and BatchNorm do in training mode. Call model.eval() first. To "
             "train with them, use an optimizer such as ProxAdamW in your own loop."
         )
-    start = objective.at(x)
-    if start is None:
-        raise FloatingPointError(
-            "the loss or its gradient is NaN or infinite at the start, so the weights are unchanged. "
-            "Look for missing values in the data, or start where the loss is finite."
-        )
+    return objective.total(objective.decay.new_tensor([param in leaves for param in params])).bool().tolist()
 
-    is_row_mean = objective.on_all_ranks(_is_row_mean(objective, first_batches[0]))
-    objective.is_row_mean = is_row_mean and objective.rows >= FEWEST_ROWS
-    is_table = isinstance(objective.data, Table)
-    if not objective.on_all_ranks(is_row_mean or not is_table or len(first_batches) == 1):
-        raise ValueError(
-            "loss_fn is not a mean over rows, so cutting the data into batches would change it. Return the "
-            "mean and not the sum; or pass rows= if it is a mean over something else; or, if the rows affect "
-            "each other, pass a batch_size that holds them all."
-        )
-    if not objective.on_all_ranks(is_table or first_batches[0].data is None):
-        _check_passes_agree(objective, start)
+
+def _checked_iterate(objective: Objective, x: Tensor) -> Iterate | None:
+    """Settle how the rows are batched, and evaluate. It is ``None`` if the loss is not finite."""
+    data = objective.data
+    if isinstance(data, Table):
+        data.set_whole(False)
+    first_batches = list(itertools.islice(data.batches(), 2))
+    has_data = first_batches[0].data is not None
+    # At a minimum, rounding can outweigh the gradient. So a loss gets a second chance elsewhere.
+    points = (x, through_prox(objective.weights.blocks, x / 2, step=0.0))
+    data.is_row_mean = has_data and any(_is_row_mean(objective, point) for point in points)
+    is_whole = isinstance(data, Table) and not data.is_row_mean and data.given_batch_size is None
+    if isinstance(data, Table) and is_whole:
+        data.set_whole(True)
+
+    objective.weights.write(x)
+    loss, gradient = objective.mean()
+    start = objective.with_decay(x, loss, gradient)
+    if start is not None and has_data:
+        if not isinstance(data, Table):
+            _check_passes_agree(objective, start)
+        is_cut = objective.distributed or (len(first_batches) > 1 and not is_whole)
+        if is_cut and not data.is_row_mean:
+            _object_to_batches(objective, first_batches[0])
     return start
 
 
-def _leaves_no_trace(objective: Objective, batch: Batch) -> bool:
-    """Whether an evaluation draws no random number and changes no buffer. Either is undone."""
-    buffers = SavedBuffers()
-    random_state = RandomState({param.device for param in objective.weights.params})
-    try:
-        with watching(lambda module: buffers.add([] if module in buffers.slots else [module])):
-            objective.local_sums([batch])
-        return not buffers.have_changed() and not random_state.has_advanced()
-    finally:
-        buffers.restore()
-        random_state.restore()
+def _is_row_mean(objective: Objective, x: Tensor) -> bool:
+    """Whether all over the data, rows give the same loss and gradient together as in pieces."""
+    objective.spend(2)
+    objective.weights.write(x)
+    tolerance = math.sqrt(objective.weights.eps) / 4
+
+    def agree(whole: Batch, pieces: list[Batch]) -> bool:
+        sums = torch.stack([objective.local_sums(piece) for piece in pieces if piece.rows])
+        error = sums.sum(0) - objective.local_sums(whole)
+        size = sums.abs().sum(0)
+        gradients_agree = error[:-2].norm() <= tolerance * size[:-2].norm()
+        return bool(gradients_agree and error[-2].abs() <= tolerance * size[-2])
+
+    all_agree = False
+    with suppress(IndexError, TypeError, *DOMAIN_ERRORS):  # the loss does not take such pieces
+        all_agree = all(agree(whole, pieces) for whole, pieces in _cuts(objective.data) if whole.rows)
+    return objective.on_all_ranks(all_agree)
 
 
-def _is_row_mean(objective: Objective, batch: Batch) -> bool:
-    """Whether some rows give the same loss and gradient together as in pieces."""
-    if batch.data is None:
-        return False
-    try:
-        whole = objective.data.cut(batch, CHECKED_ROWS)[0]
-        pieces = objective.data.cut(whole, math.ceil(count_rows(whole.data) / 4))
-        sums = [objective.local_sums([piece]) for piece in [*pieces, objective.data.cut(whole, 1)[0]]][:-1]
-    except (RuntimeError, ValueError, IndexError, NotImplementedError):  # such a batch cannot be cut
-        return False
-    error = (sum(sums) - objective.local_sums([whole])).abs()
-    size = sum(each.abs() for each in sums)
-    tolerance = math.sqrt(objective.weights.eps)
-    return all(error[part].norm() <= tolerance * size[part].norm() for part in (slice(-2), slice(-2, -1)))  # type: ignore[index]
+def _cuts(data: Data) -> Iterator[tuple[Batch, list[Batch]]]:
+    """Each batch with two unequal pieces of it, and each seam between two batches with its two sides."""
+    tail = None
+    for batch in data.batches():
+        length = count_rows(batch.data)
+        if length >= 4:
+            middle = max(length // 3, 2)
+            yield batch, [data.part(batch, slice(middle)), data.part(batch, slice(middle, None))]
+        if tail is not None:
+            head = data.part(batch, slice(SEAM_ROWS))
+            try:
+                seam = data.batch(join_rows(tail.data, head.data))
+            except RuntimeError:  # each batch is padded to a length of its own
+                pass
+            else:
+                yield seam, [tail, head]
+        tail = data.part(batch, slice(-SEAM_ROWS, None))
+
+
+def _object_to_batches(objective: Objective, batch: Batch) -> None:
+    """Refuse them. It only warns if ``rows=`` says how to weigh them, or the loss cannot be tried on pieces."""
+    data = objective.data
+    takes_pieces = False
+    with suppress(IndexError, TypeError, *DOMAIN_ERRORS):
+        takes_pieces = objective.loss(data.part(batch, slice(2))) is not None
+    remedies = (
+        "With weights on classes or rows, or ignored labels, pass rows=, from a batch to the sum of its weights. "
+        "Return a mean and not a sum, and do not use autocast. If the rows affect each other, or if the list "
+        "holds inputs and targets, pass the tensors as a tuple, with no batch_size."
+    )
+    if not objective.on_all_ranks(not takes_pieces or data.given_rows is not None):
+        raise ValueError(f"loss_fn is not a mean over rows, so batches would change it. {remedies}")
+    warnings.warn(
+        f"loss_fn may not be a mean over rows, and fit minimises the mean of its batches' losses. {remedies}",
+        stacklevel=6,
+    )
 
 
 def _check_passes_agree(objective: Objective, start: Iterate) -> None:
@@ -101,8 +197,8 @@ def _check_passes_agree(objective: Objective, start: Iterate) -> None:
             return
     raise ValueError(
         "two passes over the loader gave different losses, so there is no one objective to fit. Use a loader "
-        "without random augmentation, sampling or drop_last. If loss_fn is not a mean over rows, do not "
-        "shuffle."
+        "without random augmentation, sampling or drop_last. If loss_fn is not a plain mean over rows, pass "
+        "rows=, from a batch to the sum of its weights."
     )
 
 

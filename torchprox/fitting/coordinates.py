@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchprox.prox.base import Number, Operator, Piecewise
+from torchprox.prox.builtin import in_double
 from torchprox.prox.hooks import apply
 from torchprox.solver.blocks import Block, unflatten
 from torchprox.solver.descent import Iterate
@@ -40,7 +41,7 @@ class Rescaled(Operator):
 
 def _times(term: Number, factor: Number, absent: Number) -> Number:
     if isinstance(term, Tensor):
-        return (term.to(factor) if isinstance(factor, Tensor) else term.double()) * factor
+        return (term.to(factor) if isinstance(factor, Tensor) else in_double(term)) * factor
     return term if term == absent else term * factor
 
 
@@ -54,8 +55,8 @@ class Centring(NamedTuple):
     mean: Tensor
 
     def shift(self, x: Tensor) -> Tensor:
-        """What the weights' mean inputs add to each bias."""
-        return torch.zeros_like(x).index_put((self.bias,), self.mean * x, accumulate=True)
+        """What the weights' mean inputs add to each bias, for one point or a row for each."""
+        return torch.zeros_like(x).index_add_(-1, self.bias, self.mean * x)
 
     def centre(self, gradient: Tensor) -> Tensor:
         """One gradient or a row for each, as if the inputs had no mean."""
@@ -69,7 +70,7 @@ class Coordinates:
 
     Attributes:
         blocks: The operators in these coordinates.
-        curvature: What is left of each coordinate's curvature, which is near 1 if it has a scale of its own.
+        curvature: Each weight's, from which its scale comes.
     """
 
     def __init__(self, blocks: list[Block], curvature: Tensor, centring: Centring | None) -> None:
@@ -79,7 +80,7 @@ class Coordinates:
         self.scale = torch.cat(
             [scale.expand(block.size) for block, scale in zip(blocks, scales, strict=True)]
         )
-        self.curvature = curvature / self.scale**2
+        self.curvature = curvature
         self.blocks = [_rescaled(block, scale) for block, scale in zip(blocks, scales, strict=True)]
 
     def point(self, x: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 With rows, they come from the second moment of a row's gradient. For a linear model that is XᵀX with the rows
 weighted, so it shows the scales of the features and their near dependences down to rounding level. Without
-rows, they come from differences of gradients.
+rows, each weight's own curvature comes from differences of gradients.
 """
 
 from __future__ import annotations
@@ -12,12 +12,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchprox.fitting.coordinates import Centring, Coordinates
 from torchprox.fitting.objective import Objective
+from torchprox.fitting.weights import through_prox
 from torchprox.solver.descent import Iterate
 
+FEWEST_ROWS = 16
+"""With fewer, the spread of the rows' gradients says too little about the curvature."""
 SAMPLES = 64
 """The gradients of this many subsets of the rows give each weight's curvature."""
 SAMPLED_ROWS = 16384
@@ -41,12 +45,17 @@ class Dense(NamedTuple):
 
 
 def estimator_for(objective: Objective) -> FromRows | FromDifferences:
-    return FromRows(objective) if objective.is_row_mean else FromDifferences(objective)
+    has_rows = objective.data.is_row_mean and objective.rows >= FEWEST_ROWS
+    return FromRows(objective) if has_rows else FromDifferences(objective)
 
 
 def _size(iterate: Iterate, value: float) -> float:
     """The objective's size, or where that is 0, how much it changes over a unit distance."""
     return abs(value) or float(iterate.gradient.norm()) or 1.0
+
+
+def _biases(objective: Objective) -> Tensor:
+    return objective.weights.per_block(objective.weights.is_bias).nonzero().flatten()
 
 
 def _filled(curvature: Tensor, objective: Objective) -> Tensor:
@@ -67,7 +76,7 @@ class FromRows:
         self._objective = objective
         self._size = len(objective.decay)
         self._first_moments: Tensor | None = None
-        self._biases = objective.weights.per_block(objective.weights.is_bias).nonzero().flatten()
+        self._biases = _biases(objective)
 
     def diagonal(self, iterate: Iterate, value: float) -> tuple[Tensor, Centring | None]:
         """Each weight's curvature at an iterate with this objective value, once its input is centred."""
@@ -81,6 +90,7 @@ class FromRows:
                 samples.append(sample)
         moments = squares / SAMPLES + (iterate.gradient - objective.decay * iterate.x).square()
         curvature = self._floored(_filled(moments, objective)) / (2 * _size(iterate, value))
+        self.uncentred_curvature = curvature
         if not keeps_samples:
             return curvature + objective.decay, None
         centring, unexplained = self._centring(torch.stack(samples))
@@ -107,7 +117,7 @@ class FromRows:
         if not correlation.any():
             return None, 1.0
         centring = Centring(biases[best], correlation * lengths / lengths[biases[best]])
-        rounding = (10 * self._objective.weights.eps) ** 2
+        rounding = (10 * self._objective.eps) ** 2
         unexplained = 1 - correlation.square()
         is_constant_input = unexplained < max(rounding, 1e-14)
         return centring, unexplained.masked_fill(is_constant_input, 1.0)
@@ -117,7 +127,7 @@ class FromRows:
 
         It is ``None`` if there are too many weights to look for those.
         """
-        size = min(self._size, DENSE_SIZE, 2 * int(moving.sum()) + SAMPLES)
+        size = min(self._size, DENSE_SIZE, 2 * int(moving.sum()) + SAMPLES, int(self._objective.rows / 2.5))
         count = size * 5 // 4 + SAMPLES
         if count * self._size > MOST_SAMPLE_ENTRIES:
             return None
@@ -128,26 +138,18 @@ class FromRows:
         indices = _suspects(unit, moving, size)
         correlations = (unit[:, indices].T @ unit[:, indices]).fill_diagonal_(1.0)
         decay = (self._objective.decay / coordinates.scale**2)[indices]
-        roots = (coordinates.curvature[indices] - decay).clamp(min=0).sqrt()
+        roots = ((coordinates.curvature / coordinates.scale**2)[indices] - decay).clamp(min=0).sqrt()
         return Dense(indices, roots[:, None] * correlations * roots + decay.diag())
 
     def _samples(self, iterate: Iterate, count: int) -> Iterator[Tensor]:
         """Vectors whose second moment is the covariance of a row's gradient. With few rows, some are 0."""
         objective = self._objective
-        objective.check_passes()
-        objective.weights.write(iterate.x)
         share = min(SAMPLED_ROWS / objective.rows, 1.0)
-        batches = objective.data.sample(share)
-        local_rows = sum(batch.rows for batch in batches)
-        pieces = [
-            piece for batch in batches for piece in objective.data.cut(batch, math.ceil(local_rows / count))
-        ]
+        pieces = objective.data.cut(objective.data.sample(share), count)
         mean = iterate.gradient - objective.decay * iterate.x
-        correction = math.sqrt(count / min(count, share * objective.rows))
-        for number in range(count):
-            sums = objective.total(objective.local_sums(pieces[number::count]))
+        correction = math.sqrt(count / min(count, share * objective.rows / 2))
+        for sums in objective.sums_of_each(iterate.x, [pieces[number::count] for number in range(count)]):
             rows = float(sums[-1])
-            objective.rows_evaluated += rows
             yield (sums[:-2] - rows * mean) * (correction / math.sqrt(rows or 1))
 
 
@@ -176,57 +178,71 @@ class FromDifferences:
 
     PROBES = 4
     FIRST_ROUNDS = 5
+    MOST_BIASES = 32
     SPREAD = 16.0
     """A few probes are noisy, so a weight within this factor of its tensor's median takes the median."""
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._curvature: Tensor | None = None
+        self._centring: Centring | None = None
         self._generator = torch.Generator().manual_seed(0)
 
     def diagonal(self, iterate: Iterate, value: float) -> tuple[Tensor, Centring | None]:
         """Scales under which each row of the Hessian has a norm of 1, by Ruiz's iteration."""
         size = _size(iterate, value)
-        curvature = self._curvature
-        rounds = 1
-        if curvature is None:
+        if self._curvature is None:
             steepest = float(iterate.gradient.square().sum()) / size
             nearest = size / max(float(iterate.x.square().sum()), 1.0)
             curvature = torch.full_like(iterate.x, max(steepest, nearest))
-            rounds = self.FIRST_ROUNDS
-        for _ in range(rounds):
-            curvature = self._equilibrated(iterate, curvature, size)
+            curvature = self._equilibrated(iterate, curvature, size, self.FIRST_ROUNDS)
+            self.uncentred_curvature = curvature
+            self._centring = self._centring_at(iterate, curvature, size)
+            if self._centring is not None:
+                curvature = self._equilibrated(iterate, curvature, size, self.FIRST_ROUNDS)
+        else:
+            curvature = self._equilibrated(iterate, self._curvature, size, rounds=1)
         self._curvature = curvature
         parts = curvature.split([block.size for block in self._objective.weights.blocks])
         median = self._objective.weights.per_block(float(part.median()) for part in parts)
         is_typical = (curvature / median).log().abs() < math.log(self.SPREAD)
-        return torch.where(is_typical, median, curvature), None
+        return torch.where(is_typical, median, curvature), self._centring
 
-    def _equilibrated(self, iterate: Iterate, curvature: Tensor, size: float) -> Tensor:
-        distance = math.sqrt(2 * PROBED_RISE * size / len(curvature))
-        row_norms = []
-        for _ in range(self.PROBES):
-            direction = torch.randn(len(curvature), generator=self._generator, device="cpu").to(curvature)
-            change = self._change(iterate, distance * direction * curvature.rsqrt())
-            if change is not None:
-                row_norms.append(change * curvature.rsqrt() / distance)
-        if not row_norms:
-            return curvature * 100
-        return _filled(curvature * torch.stack(row_norms).square().mean(0).sqrt(), self._objective)
-
-    def _change(self, iterate: Iterate, move: Tensor) -> Tensor | None:
-        """The change in the gradient along ``move``, or if the loss is not defined there, along its size."""
-        probe = self._objective.at(iterate.x + move) or self._objective.at(iterate.x + move.abs())
-        return None if probe is None else probe.gradient - iterate.gradient
-
-    def dense(self, iterate: Iterate, value: float, coordinates: Coordinates, moving: Tensor) -> Dense | None:
-        """The whole Hessian in these coordinates, a column a pass; ``None`` if there are too many."""
-        if len(iterate.x) > DENSE_SIZE:
+    def _centring_at(self, iterate: Iterate, curvature: Tensor, size: float) -> Centring | None:
+        """A bias's column of the Hessian, over its own entry, holds the mean input of each of its weights."""
+        biases = _biases(self._objective)
+        if not 0 < len(biases) <= min(self.MOST_BIASES, len(curvature) - 1):
             return None
-        distances = (2 * PROBED_RISE * _size(iterate, value) / coordinates.curvature).sqrt()
-        matrix = coordinates.curvature.diag()
-        for index, move in enumerate(distances.diag()):
-            change = self._change(iterate, coordinates.original_point(move))
-            if change is not None:
-                matrix[index] = coordinates.gradient(change) / distances[index]
-        return Dense(torch.arange(len(matrix), device=matrix.device), (matrix + matrix.T) / 2)
+        moves = (2 * PROBED_RISE * size / curvature).sqrt() * F.one_hot(biases, len(curvature))
+        columns = torch.stack([self._change(iterate, move) for move in moves])
+        own = columns.gather(1, biases[:, None])
+        means = torch.where(own > 0, columns / own, 0.0).index_fill_(1, biases, 0.0)
+        best = means.abs().argmax(0)
+        return Centring(biases[best], means.gather(0, best[None])[0]) if means.any() else None
+
+    def _equilibrated(self, iterate: Iterate, curvature: Tensor, size: float, rounds: int) -> Tensor:
+        distance = math.sqrt(2 * PROBED_RISE * size / len(curvature))
+        for _ in range(rounds):
+            shape = (self.PROBES, len(curvature))
+            directions = torch.randn(shape, generator=self._generator, device="cpu").to(curvature)
+            moves = distance * directions * curvature.rsqrt()
+            changes = torch.stack([self._change(iterate, move) for move in moves])
+            changes = changes[changes.isfinite().all(1)]
+            if len(changes):
+                curvature = _filled((curvature * changes.square().mean(0)).sqrt() / distance, self._objective)
+            else:
+                curvature = curvature * 100
+        return curvature
+
+    def _change(self, iterate: Iterate, move: Tensor) -> Tensor:
+        """Of the gradient along ``move``, or if the loss is not defined there, along its size; or else NaN."""
+        centring = self._centring
+        for step in (move, move.abs()):
+            point = through_prox(self._objective.weights.blocks, iterate.x + step, step=0.0)
+            probe = self._objective.at(
+                point if centring is None else point - centring.shift(point - iterate.x)
+            )
+            if probe is not None:
+                change = probe.gradient - iterate.gradient
+                return change if centring is None else centring.centre(change)
+        return move * math.nan

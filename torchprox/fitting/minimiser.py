@@ -1,269 +1,166 @@
-"""Proximal quasi-Newton steps until the objective is within a tolerance of its least value.
+"""Rounds of proximal quasi-Newton steps, until there is a verdict.
 
 Small falls alone prove little: where weights nearly depend on each other, L-BFGS crawls along a flat valley.
-So whenever it stalls, the curvature among such weights is measured, and steps in that dense metric follow.
-Convergence is claimed only if those gain nothing either, and the gradient itself is small.
+So each round ends in the best test that the problem allows:
+
+1. With few weights that are not held at zero, steps in the metric of the exact Hessian.
+2. With rows, steps in a dense metric for the weights that depend on each other most.
+3. Otherwise, a gradient so small that even a very flat valley would gain nothing.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
-from torchprox.fitting.coordinates import Coordinates
-from torchprox.fitting.curvature import Dense, estimator_for
-from torchprox.fitting.data import Batch
-from torchprox.fitting.objective import Objective
-from torchprox.solver.blocks import Block
-from torchprox.solver.descent import Descent, Iterate, Move, Pairs, penalty
-from torchprox.solver.matrix import SpectralMatrix
+from torchprox.fitting import hessian, lbfgs
+from torchprox.fitting.curvature import Dense, FromRows
+from torchprox.fitting.search import Search
+from torchprox.fitting.verdict import Findings, Reason, verdict
+from torchprox.solver.active_set import piecewise_terms
+from torchprox.solver.descent import Iterate, Pairs, Proposal
+from torchprox.solver.matrix import DenseMatrix
 
-PAIRS = 20
-WINDOW = 10
-"""L-BFGS has stalled when this many steps, or the last quarter of all, gain less than the tolerance."""
-REMEASURE_AT = (5, 20, 80)
-"""The steps after which the coordinates are measured again. Later it is every 100 steps."""
-DENSE_STEPS = 25
-"""The most steps on one measurement of the dense metric."""
-DENSE_ITERATIONS = 300
-"""For its subproblem, where Newton's method does not apply."""
-LEAST_EIGENVALUE = 1e-12
-"""Of the dense metric, as a share of its greatest."""
-MANY_ROWS = 32768
-SAMPLE_SIZES = (8192, 16384, 32768)
-"""With many rows, most steps are on a sample of one of these sizes."""
-SAMPLE_STEPS = 20
 PATIENCE = 3
-"""After this many rounds in a row that gain nothing and prove nothing, the fit is given up."""
+"""After this many rounds in a row that gain nothing, the fit is stuck."""
+NEWTON_STEPS = 4
+DENSE_STEPS = 25
+"""The most steps on one measurement: of the Hessian, and of the estimate from rows."""
+DENSE_ITERATIONS = 1000
+"""For their subproblem, where its own Newton's method does not apply."""
+FLATTEST = 1e-8
+"""Where there is no dense metric, the flattest valley that is ruled out, as a share of a weight's curvature."""
 
 
-def has_stalled(falls: list[float], negligible: float) -> bool:
-    """Whether the last falls of the objective add up to a negligible amount, and are not growing."""
-    window = max(WINDOW, len(falls) // 4)
-    recent = falls[-window:]
-    is_growing = sum(recent[window // 2 :]) > 2 * sum(recent[: window // 2]) + negligible / 100
-    return len(falls) >= window and sum(recent) <= negligible and not is_growing
-
-
-class Minimiser:
-    """Holds the best point so far, and what is known of the curvature. Both outlast a change of penalty.
-
-    Args:
-        report: Called with each new best point and its objective.
-    """
-
-    def __init__(
-        self, objective: Objective, start: Iterate, tol: float, report: Callable[[Tensor, float], None]
-    ) -> None:
-        self._objective = objective
-        self._tol = tol
-        self._report = report
-        self._estimator = estimator_for(objective)
-        self._pairs = Pairs(PAIRS)
-        self._steps = 0
-        self._blocks = objective.weights.blocks
-        self._coordinates = Coordinates(self._blocks, torch.ones_like(start.x), None)
-        self._iterate = start
-        self._value = math.inf
-
-    @property
-    def best(self) -> Iterate:
-        """In the model's own coordinates."""
-        return self._coordinates.original(self._iterate)
-
-    def restart(self, start: Iterate) -> None:
-        """Go to another point, in the model's own coordinates."""
-        self._iterate = self._coordinates.iterate(start)
-
-    def step_sizes(self) -> Tensor:
-        """For each weight, a step that suits its curvature."""
-        return self._coordinates.scale**-2
-
-    def minimise(self, blocks: list[Block]) -> bool:
-        """Minimise the objective under these operators. Returns false if no step helps and none proves it."""
-        self._blocks = blocks
-        self._value = first_value = self._iterate.loss + penalty(blocks, self.best.x)
-        self._report(self.best.x, self._value)
-        self._measure_coordinates()
-        has_many_rows = self._objective.is_row_mean and self._objective.rows >= MANY_ROWS
-        needs_lbfgs = not (has_many_rows and self._sampled_rounds())
-        limit = self._first_lbfgs_limit()
-        idle_rounds = 0
-        while idle_rounds < PATIENCE:
-            before = self._value
-            pace = self._lbfgs_steps(limit) if needs_lbfgs else 0.0
-            gain, is_minimal = self._dense_steps(pace)
-            if is_minimal and gain <= self._negligible and self._gradient_is_small():
-                return True
-            if self._is_rounding_error():
-                return True
-            needs_lbfgs = True
-            limit = WINDOW if gain > limit * pace else 2 * limit  # more of whichever did more
-            idle_rounds = idle_rounds + 1 if before - self._value <= self._negligible / 10 else 0
-        # Of an exact fit, no relative gap can be told.
-        return abs(self._value) <= self._objective.weights.eps**1.5 * abs(first_value)
-
-    @property
-    def _negligible(self) -> float:
-        return self._tol * abs(self._value)
-
-    def _descent(self, evaluate: Callable[[Tensor], Iterate | None] | None = None) -> Descent:
-        eps = self._objective.weights.eps
-        return Descent(
-            evaluate or self._evaluate, self._coordinates.blocks, eps, negligible=self._negligible / 100
-        )
-
-    def _evaluate(self, u: Tensor, batches: list[Batch] | None = None) -> Iterate | None:
-        found = self._objective.at(self._coordinates.original_point(u), batches)
-        return None if found is None else Iterate(u, found.loss, self._coordinates.gradient(found.gradient))
-
-    def _accept(self, iterate: Iterate) -> None:
-        self._iterate = iterate
-        self._value = iterate.loss + penalty(self._coordinates.blocks, iterate.x)
-        self._report(self._coordinates.original_point(iterate.x), self._value)
-
-    def _measure_coordinates(self) -> None:
-        best = self.best
-        old = self._coordinates
-        new = Coordinates(self._blocks, *self._estimator.diagonal(best, self._value))
-        self._pairs.s = [new.point(old.original_point(s)) for s in self._pairs.s]
-        self._pairs.y = [new.gradient(old.original_gradient(y)) for y in self._pairs.y]
-        self._coordinates = new
-        self._iterate = new.iterate(best)
-
-    def _gradient_is_small(self) -> bool:
-        """Whether a step by each weight's own curvature promises nothing. At a kink of the loss it does."""
-        return self._descent().propose(self._iterate, self._identity()).promised <= self._negligible
-
-    def _is_rounding_error(self) -> bool:
-        """Whether rounding the weights alone could cause the whole objective, as it does in an exact fit."""
-        return 0 <= self._value < float(self._objective.weights.eps * self._iterate.x.norm()) ** 2
-
-    def _identity(self) -> SpectralMatrix:
-        return SpectralMatrix.identity(self._iterate.x, 1.0)
-
-    # ---- L-BFGS on all rows
-
-    def _first_lbfgs_limit(self) -> int:
-        """The steps after which the dense metric is worth its cost, though L-BFGS has not stalled."""
-        return min(max(len(self._iterate.x), 2 * WINDOW), 200)
-
-    def _lbfgs_steps(self, limit: int) -> float:
-        """Take up to ``limit`` steps. Returns the mean fall of the last few, or 0 if they have stalled."""
-        falls: list[float] = []
-        while len(falls) < limit:
-            move = self._descent().lbfgs_step(self._iterate, self._pairs, first_curvature=1.0)
-            if move is None:
-                return 0.0
-            self._accept(move.end)
-            falls.append(move.fall)
-            if has_stalled(falls, self._negligible):
-                return 0.0
-            self._steps += 1
-            if self._steps in REMEASURE_AT or self._steps % 100 == 0:
-                self._measure_coordinates()
-        return sum(falls[-WINDOW:]) / WINDOW
-
-    # ---- L-BFGS on samples of the rows
-
-    def _sampled_rounds(self) -> bool:
-        """SVRG with large batches, until it stalls (true) or no sample is large enough to help (false)."""
-        sizes = [size for size in SAMPLE_SIZES if 4 * size <= self._objective.rows]
-        rounds = 0
-        while sizes:
-            is_first = rounds == 0 and not self._pairs.s
-            end, promised = self._sampled_round(sizes[0], corrected=not is_first)
-            move = self._towards(end)
-            fall = 0.0 if move is None else move.fall
-            if move is not None:
-                self._accept(move.end)
-            rounds += 1
-            if rounds in (1, 3):
-                self._measure_coordinates()
-            if is_first:
-                continue
-            if max(fall, promised) <= self._negligible / 2:
-                return True
-            if fall < promised / 4:
-                del sizes[0]
-        return False
-
-    def _sampled_round(self, rows: int, corrected: bool) -> tuple[Tensor, float]:
-        """Minimise the loss of a sample, tilted to have the true gradient here. Returns the end and the fall.
-
-        Far from the minimum the tilt would mislead, so the first round leaves it out.
-        """
-        batches = self._objective.data.sample(rows / self._objective.rows)
-        here = self._evaluate(self._iterate.x, batches)
-        assert here is not None  # as the loss on all rows is finite here
-        tilt = self._iterate.gradient - here.gradient if corrected else torch.zeros_like(here.x)
-        descent = self._descent(partial(self._evaluate_tilted, batches=batches, tilt=tilt))
-        iterate = Iterate(here.x, here.loss, here.gradient + tilt)
-        falls: list[float] = []
-        while len(falls) < SAMPLE_STEPS:
-            move = descent.lbfgs_step(iterate, self._pairs, first_curvature=1.0)
-            if move is None:
-                break
-            iterate = move.end
-            falls.append(move.fall)
-            if len(falls) >= WINDOW and sum(falls[-3:]) < sum(falls) / 30:
-                break
-        return iterate.x, sum(falls)
-
-    def _evaluate_tilted(self, u: Tensor, batches: list[Batch], tilt: Tensor) -> Iterate | None:
-        found = self._evaluate(u, batches)
-        if found is None:
+def minimise(search: Search, goal: float = -math.inf) -> Reason | None:
+    """Take steps until there is a reason to stop. It is ``None`` if the objective has fallen below ``goal``."""
+    # A network is left to L-BFGS first, as a long step could saturate it.
+    prefers_newton = hessian.is_cheap(search.objective) and not search.start.hidden.any()
+    limit = min(max(len(search.iterate.x), 2 * lbfgs.WINDOW), 200)
+    before = search.value
+    if prefers_newton:
+        lbfgs_gain = math.inf
+    else:
+        lbfgs_gain = 0.0 if lbfgs.on_samples(search) else lbfgs.on_all_rows(search, limit)
+    least_unseen = math.inf
+    idle_rounds = 0
+    while True:
+        untested = search.value
+        exact = _test_by_hessian(search)
+        findings = exact or _test_by_rows(search, lbfgs_gain) or _test_by_gradient(search, lbfgs_gain)
+        if search.value < goal:
             return None
-        return Iterate(u, found.loss + float(tilt.dot(u - self._iterate.x)), found.gradient + tilt)
+        has_gained = before - search.value > search.negligible / 10 or findings.unseen < least_unseen / 2
+        idle_rounds = 0 if has_gained else idle_rounds + 1
+        least_unseen = min(least_unseen, findings.unseen)
+        before = search.value
+        gain = untested - search.value
+        if _rounding_may_mislead(search, idle_rounds) and search.widen():
+            idle_rounds = 0
+        elif reason := verdict(search, findings, is_stuck=idle_rounds >= PATIENCE):
+            return reason
 
-    def _towards(self, end: Tensor) -> Move | None:
-        """The move to ``end``, or part of the way, if that lowers the objective on all rows."""
-        for share in (1.0, 0.3):
-            point = self._iterate.x.lerp(end, share)
-            found = self._evaluate(point)
-            if found is not None:
-                fall = self._value - found.loss - penalty(self._coordinates.blocks, point)
-                if fall > 0:
-                    return Move(found, fall)
+        newton_works = exact is not None and gain > exact.seen / 4
+        if not (prefers_newton and newton_works):  # more of whichever did more
+            limit = lbfgs.WINDOW if gain > limit * lbfgs_gain / lbfgs.WINDOW else 2 * limit
+            search.measure_coordinates()
+            lbfgs_gain = lbfgs.on_all_rows(search, limit)
+
+
+def _rounding_may_mislead(search: Search, idle_rounds: int) -> bool:
+    """Whether the steps are failing, or the weights' effects cancel so far that a valley could be hidden."""
+    eps = search.objective.eps
+    if eps <= torch.finfo(torch.float64).eps:
+        return False
+    uncentred = search.estimator.uncentred_curvature
+    noise = eps**2 * float(uncentred.dot(search.best.x.square()))
+    return idle_rounds > 1 or noise > 1e-8 * abs(search.value)
+
+
+def _test_by_hessian(search: Search) -> Findings | None:
+    """Measure the Hessian, and step in it."""
+    objective = search.objective
+    has_few = len(search.iterate.x) <= hessian.FEW_WEIGHTS
+    covered = torch.ones_like(search.iterate.x, dtype=torch.bool) if has_few else search.moving()
+    indices = covered.nonzero().flatten()
+    if not hessian.is_affordable(objective, len(indices)) or not (objective.is_widened or search.widen()):
         return None
+    old = search.coordinates
+    matrix = hessian.hessian(objective, search.best.x, old, indices)
+    if matrix is None:
+        return None
+    diagonal = torch.zeros_like(old.scale).index_copy_(0, indices, matrix.diagonal())
+    search.rescale(torch.where(diagonal > 1e-12, diagonal * old.scale**2, old.curvature), old.centring)
+    ratios = (old.scale / search.coordinates.scale)[indices]
+    findings = _newton_steps(search, Dense(indices, matrix * ratios.outer(ratios)))
+    has_newcomers = not has_few and (search.moving() & ~covered).any()
+    return findings._replace(unseen=math.inf) if has_newcomers else findings
 
-    # ---- steps in a dense metric
 
-    def _dense_steps(self, pace: float) -> tuple[float, bool]:
-        """Measure the dense metric, and step in it for as long as that clearly beats the ``pace`` of L-BFGS.
+def _newton_steps(search: Search, dense: Dense) -> Findings:
+    promises = []
+    first_value = search.value
+    for proposal, matrix in itertools.islice(_dense_steps(search, dense, floor=1e-14), NEWTON_STEPS):
+        promises.append(proposal.promised)
+        # An axis at the floor may be a million times flatter still.
+        unseen = proposal.shortfall + 1e6 * matrix.curvature_at_floor(proposal.step)
+        if proposal.promised <= search.negligible / 1000:
+            break
+    return Findings(max(promises[0], first_value - search.value), unseen)
 
-        Returns the gain, and whether neither method has any more in sight.
-        """
-        self._measure_coordinates()
-        descent = self._descent()
-        descent.inner_iterations = DENSE_ITERATIONS
-        moving = (self._iterate.x != 0) | (descent.propose(self._iterate, self._identity()).x != 0)
-        dense = self._estimator.dense(self.best, self._value, self._coordinates, moving)
-        if dense is None:
-            return 0.0, not pace
-        dense = _calibrated(dense, self._pairs)
-        gain = 0.0
-        for number in range(1, DENSE_STEPS + 1):
-            start = self._iterate
-            matrix = _as_matrix(dense, len(start.x))
-            proposal = descent.propose(start, matrix)
-            is_solved = proposal.shortfall <= 3 * self._negligible
-            move = descent.step(start, matrix, proposal)
-            if move is None:
-                return gain, is_solved and not pace
-            self._accept(move.end)
-            self._pairs.add(start, move.end)
-            gain += move.fall
-            if max(move.fall, proposal.promised) <= self._negligible / 10:
-                return gain, is_solved
-            if number >= 3 and gain < 3 * number * pace:
-                return gain, False
-            dense = _updated(dense, start, move.end)
-        return gain, is_solved and gain <= self._negligible / 2
+
+def _test_by_rows(search: Search, lbfgs_gain: float) -> Findings | None:
+    """Estimate a dense metric, and step in it for as long as that clearly beats L-BFGS."""
+    if not isinstance(search.estimator, FromRows):
+        return None
+    search.measure_coordinates()
+    dense = search.estimator.dense(search.best, search.value, search.coordinates, search.moving())
+    if dense is None:
+        return None
+    values = [search.value]
+    steps = _dense_steps(search, _calibrated(dense, search.pairs), floor=1e-12)
+    for number, (proposal, _) in enumerate(steps, 1):
+        values.append(search.value)
+        gain = values[0] - search.value
+        if max(proposal.promised, values[-2] - search.value) <= search.negligible / 10:
+            break
+        is_slower = lbfgs_gain > max(search.negligible, lbfgs.WINDOW * gain / (3 * number))
+        if number == DENSE_STEPS or (number >= 3 and is_slower):
+            break
+    return Findings(max(2 * gain, lbfgs_gain, search.gradient_step().promised), proposal.shortfall)
+
+
+def _test_by_gradient(search: Search, lbfgs_gain: float) -> Findings:
+    search.fineness = FLATTEST
+    promised = search.gradient_step().promised
+    return Findings(max(promised, lbfgs_gain), promised / FLATTEST)
+
+
+def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[Proposal, DenseMatrix]]:
+    """Step in the metric, which learns by BFGS, until a step fails. Yields what each was made from.
+
+    No eigenvalue is below ``floor`` times the greatest.
+    """
+    descent = search.descent()
+    descent.inner_iterations = DENSE_ITERATIONS
+    is_piecewise = piecewise_terms(descent.blocks, dense.matrix) is not None
+    while True:
+        start = search.iterate
+        # ADMM would never finish along a flat axis.
+        matrix = DenseMatrix(*dense, len(start.x), floor, raised_to=floor if is_piecewise else FLATTEST)
+        proposal = descent.propose(start, matrix)
+        is_rounding = proposal.promised <= torch.finfo(torch.float64).eps * abs(search.value)
+        move = None if is_rounding else descent.step(start, matrix, proposal)
+        if move is not None:
+            search.accept(move.end)
+            search.pairs.add(start, move.end)
+        yield proposal, matrix
+        if move is None:
+            return
+        dense = _updated(dense, start, move.end)
 
 
 def _calibrated(dense: Dense, pairs: Pairs) -> Dense:
@@ -286,11 +183,3 @@ def _updated(dense: Dense, start: Iterate, end: Iterate) -> Dense:
         return dense
     change = y.outer(y) / s.dot(y) - predicted.outer(predicted) / s.dot(predicted)
     return Dense(dense.indices, dense.matrix + change)
-
-
-def _as_matrix(dense: Dense, size: int) -> SpectralMatrix:
-    """A positive definite metric for all coordinates, in which those outside the dense part hardly move."""
-    values, vectors = torch.linalg.eigh(dense.matrix)
-    greatest = float(values.abs().max()) or 1.0
-    basis = vectors.new_zeros(len(values), size).index_copy_(1, dense.indices, vectors.T)
-    return SpectralMatrix(basis, values.abs().clamp(min=LEAST_EIGENVALUE * greatest), 10 * greatest)

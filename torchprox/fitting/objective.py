@@ -3,142 +3,40 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction
 
-from torchprox import layers
-from torchprox.batches.mean_gradient import LossFunction, batch_loss
-from torchprox.core import groups, options, vectors
-from torchprox.core.distributed import shards
+from torchprox.batches.mean_gradient import LossFunction, batch_loss, graph_leaves, graph_nodes
 from torchprox.core.distributed.ranks import Ranks, find_wrappers
-from torchprox.core.parts import for_layer
-from torchprox.core.update.interrupts import uninterrupted
 from torchprox.fitting.data import Batch, Data
-from torchprox.prox.base import Hook, Operator
-from torchprox.solver.blocks import Block, flatten, split
+from torchprox.fitting.weights import Weights
+from torchprox.precision import InFloat64, full_precision
+from torchprox.solver.blocks import Block, split
 from torchprox.solver.descent import Iterate
-from torchprox.sparsity.groups import param_groups
+
+DOMAIN_ERRORS = (RuntimeError, ValueError, ArithmeticError, AssertionError)
+"""What a loss raises where it is not defined, as Cholesky and ``torch.distributions`` do."""
 
 
 class OutOfPasses(Exception):
     """The next evaluation would pass ``max_passes``."""
 
 
-class Weights:
-    """The trainable parameters, end to end in one float64 vector.
-
-    Attributes:
-        blocks: Each parameter's shape and operator.
-        decays: Each parameter's weight decay.
-        is_bias: Whether each parameter is a vector or a number with no operator.
-        eps: The precision of the coarsest parameter.
-    """
-
-    def __init__(self, model: Any, prox: Hook | None) -> None:
-        self.params: list[Tensor] = []
-        self.blocks: list[Block] = []
-        self.decays: list[float] = []
-        seen: set[Tensor] = set()
-        for group in _groups(model, prox):
-            for param in group["params"]:
-                if param.requires_grad and param.numel() and param not in seen:
-                    seen.add(param)
-                    self._add(param, group.get("prox", prox), group.get("weight_decay", 0.0))
-        if not self.params:
-            raise ValueError("model has no parameter that requires a gradient, so there is nothing to fit")
-        if prox is not None and all(block.prox is None for block in self.blocks):
-            raise ValueError(
-                "prox would act on nothing: in a module it goes on the trainable matrices, and spares "
-                "vectors. Pass the tensors that it is meant for, or parameter groups, in place of the module."
-            )
-        self.is_bias = [block.prox is None and len(block.shape) < 2 for block in self.blocks]
-        self.eps = max(torch.finfo(param.dtype).eps for param in self.params)
-        self.device = torch.device("cpu") if self.params[0].is_mps else self.params[0].device
-
-    def _add(self, param: Tensor, prox: Any, weight_decay: float) -> None:
-        _check_param(param)
-        role = layers.recall(param)
-        if prox is not None:
-            _check_operator(prox)
-            groups.check_prox(prox, param, role)
-        self.params.append(param)
-        self.blocks.append(Block(param.shape, for_layer(prox, role), 1.0, param.is_complex()))
-        self.decays.append(options.non_negative("weight_decay", weight_decay))
-
-    def join(self, tensors: Iterable[Tensor]) -> Tensor:
-        """One flat vector from a tensor for each parameter."""
-        return torch.cat([flatten(tensor.detach().to_dense()).to(self.device) for tensor in tensors]).double()
-
-    def per_block(self, values: Iterable[float]) -> Tensor:
-        """One flat vector from a number for each parameter."""
-        parts = [
-            torch.full((block.size,), float(value), dtype=torch.float64, device=self.device)
-            for block, value in zip(self.blocks, values, strict=True)
-        ]
-        return torch.cat(parts)
-
-    def tensors(self, flat: Tensor) -> list[Tensor]:
-        """A tensor like each parameter, from a flat vector."""
-        pairs = zip(split(self.blocks, flat), self.params, strict=True)
-        return [part.to(param.dtype).to(param.device) for part, param in pairs]
-
-    def read(self) -> Tensor:
-        return self.join(self.params)
-
-    @torch.no_grad()
-    def write(self, x: Tensor) -> None:
-        values = self.tensors(x)
-        uninterrupted(lambda: vectors.copy_(self.params, values), torch.clear_autocast_cache)
-
-
-def _groups(model: Any, prox: Hook | None) -> list[dict[str, Any]]:
-    """Parameter groups, from any of the forms that `fit` takes as ``model``."""
-    if isinstance(model, nn.Module):
-        return param_groups(model, prox)
-    given = [model] if isinstance(model, Tensor | dict) else list(model)
-    found = []
-    for item in given:
-        group = item if isinstance(item, dict) else {"params": item}
-        unknown = sorted(group.keys() - {"params", "prox", "weight_decay"})
-        if unknown:
-            raise ValueError(f"a group of fit takes params, prox and weight_decay, got {', '.join(unknown)}")
-        params = [group["params"]] if isinstance(group["params"], Tensor) else list(group["params"])
-        if not all(isinstance(param, Tensor) and param.is_leaf for param in params):
-            raise TypeError(
-                "model must be a module, leaf tensors, or parameter groups that hold such tensors"
-            )
-        found.append({**group, "params": params})
-    return found
-
-
-def _check_operator(prox: Hook) -> None:
-    if not isinstance(options.function("prox", prox), Operator):
-        raise TypeError(
-            f"fit must know the penalty's value, and prox={prox!r} gives only its map. "
-            "Subclass torchprox.prox.Operator, with __call__ and value."
-        )
-
-
-def _check_param(param: Tensor) -> None:
-    if shards.is_sharded(param):
-        raise ValueError("fit needs the whole model on each rank; do not shard it")
-    if param.dtype in vectors.NARROW:
-        raise ValueError(f"fit cannot reach a tolerance with {param.dtype} weights; call model.float() first")
-
-
 class Objective:
-    """The mean loss over all ranks' rows, plus weight decay. It counts the rows that it evaluates.
+    """The mean loss over all ranks' rows, plus weight decay. It counts its passes over the data.
+
+    *Sums* are a vector of the summed gradient, then the summed loss, then the count of rows.
 
     Attributes:
         rows: Of all ranks, once a whole pass has counted them.
-        rows_evaluated: Likewise, so far.
-        is_row_mean: Whether the loss is a mean over rows that do not affect each other, so that any subset
-            of them estimates it.
+        is_widened: Whether `at` computes in float64, whatever the model's dtype.
+        last_error: The latest that the loss raised at a point of our choosing.
     """
 
     def __init__(
@@ -146,71 +44,165 @@ class Objective:
     ) -> None:
         self.weights = weights
         self.data = data
-        self.loss_fn = loss_fn
         self.distributed = distributed
         self.decay = weights.per_block(weights.decays)
         self.rows = math.inf
-        self.rows_evaluated = 0.0
-        self.max_passes = math.inf
-        self.is_row_mean = False
+        self.passes = 0.0
+        self.is_widened = False
+        self.last_error: str | None = None
+        self._loss_fn = loss_fn
+        self._max_passes = math.inf
         self._wrappers = Ranks()
         self._wrappers.add_modules(
             find_wrappers(weights.params, model if isinstance(model, nn.Module) else None)
         )
 
-    @property
-    def passes(self) -> float:
-        return self.rows_evaluated / self.rows
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Undo what the caller has set for speed. DDP must expect no backward pass, as we do the averaging."""
+        with ExitStack() as stack:
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+            stack.enter_context(full_precision(*{param.device.type for param in self.weights.params}))
+            if self.weights.params[
+                0
+            ].is_cuda:  # cuDNN rounds to TF32, and its RNN has no backward in eval mode
+                stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
+                torch.backends.cudnn.enabled = False
+            stack.callback(self._wrappers.synchronise_gradients, True)
+            self._wrappers.synchronise_gradients(False)
+            yield
+
+    # ---- counting
 
     @contextmanager
-    def without_ddp(self) -> Iterator[None]:
-        """Keep DDP from expecting a backward pass, as the gradients are averaged here."""
-        self._wrappers.synchronise_gradients(False)
+    def within(self, max_passes: float) -> Iterator[None]:
+        """Raise `OutOfPasses` once the count has reached this."""
+        self._max_passes = max_passes
         try:
             yield
         finally:
-            self._wrappers.synchronise_gradients(True)
+            self._max_passes = math.inf
+
+    def spend(self, passes: float) -> None:
+        if self.passes + max(passes - 1, 0) >= self._max_passes:
+            raise OutOfPasses
+        self.passes += passes
+
+    def take_passes(self) -> float:
+        """The count, which then starts again."""
+        passes, self.passes = self.passes, 0.0
+        return passes
+
+    # ---- evaluating
 
     def at(self, x: Tensor, batches: Iterable[Batch] | None = None) -> Iterate | None:
-        """The loss and its gradient at ``x``, on all rows or these batches; ``None`` if not finite."""
-        self.weights.write(x)
-        loss, gradient = self.mean(batches)
-        decay = self.decay * x
+        """The loss and its gradient on all rows or these batches; ``None`` outside the loss's domain."""
+        sums_of = self.local_sums_at(x)
+        return self.with_decay(x, *self._mean(lambda batch: self._or_nan(sums_of, batch), batches))
+
+    def with_decay(self, x: Tensor, loss: float, gradient: Tensor) -> Iterate | None:
         if not (math.isfinite(loss) and gradient.isfinite().all()):
             return None
+        decay = self.decay * x
         return Iterate(x, loss + float(decay.dot(x)) / 2, gradient + decay)
 
     def mean(self, batches: Iterable[Batch] | None = None) -> tuple[float, Tensor]:
-        """The mean loss and its gradient at the parameters' present values, without weight decay."""
-        self.check_passes()
-        sums = self.total(self.local_sums(self.data.batches() if batches is None else batches))
+        """The loss and its gradient at the model's own weights, without weight decay."""
+        return self._mean(self.local_sums, batches)
+
+    def as_stored(self, x: Tensor, blocks: list[Block]) -> float:
+        """The whole objective that the user would compute, with ``x`` rounded into the model."""
+        self.weights.write(x)
+        return self.mean()[0] + float(self.decay.dot(x.square())) / 2 + self.weights.penalty(blocks)
+
+    def sums_of_each(self, x: Tensor, subsets: list[list[Batch]]) -> Iterator[Tensor]:
+        sums_of = self.local_sums_at(x)
+        return (self._total_of(sums_of, subset) for subset in subsets)
+
+    def local_sums_at(self, x: Tensor) -> Callable[[Batch], Tensor]:
+        if self.is_widened:
+            return lambda batch: self._widened_sums(x, batch)
+        self.weights.write(x)
+        return self.local_sums
+
+    def local_sums(self, batch: Batch) -> Tensor:
+        """At the model's own weights."""
+        loss = self.loss(batch)
+        grads = torch.autograd.grad(loss, self.weights.params, materialize_grads=True)
+        return self.weights.join([*grads, loss, loss.new_ones(())]).mul_(batch.rows)
+
+    def loss(self, batch: Batch) -> Tensor:
+        with torch.enable_grad(), self.data.lend(batch) as data:
+            return batch_loss(self._loss_fn, data)
+
+    def _mean(
+        self, sums_of: Callable[[Batch], Tensor], batches: Iterable[Batch] | None
+    ) -> tuple[float, Tensor]:
+        sums = self._total_of(sums_of, batches)
         loss, rows = sums[-2:].tolist()
         if not rows:
             raise ValueError("data yielded no rows")
-        if batches is None:
-            self.rows = rows
-        self.rows_evaluated += rows
         return loss / rows, sums[:-2] / rows
 
-    def check_passes(self) -> None:
-        if self.passes >= self.max_passes:
-            raise OutOfPasses
-
-    def local_sums(self, batches: Iterable[Batch]) -> Tensor:
-        """The summed gradient, then the summed loss, then the count of this rank's rows in these batches."""
-        params = self.weights.params
+    def _total_of(self, sums_of: Callable[[Batch], Tensor], batches: Iterable[Batch] | None) -> Tensor:
+        self.spend(1 if batches is None else 0)
         sums = self.decay.new_zeros(len(self.decay) + 2)
-        for batch in batches:
-            if not batch.rows:
-                continue
-            with torch.enable_grad():
-                loss = batch_loss(self.loss_fn, batch.data)
-                grads = torch.autograd.grad(loss, params, materialize_grads=True)
-            sums.add_(self.weights.join([*grads, loss, loss.new_ones(())]), alpha=batch.rows)
+        for batch in self.data.batches() if batches is None else batches:
+            if batch.rows:
+                sums += sums_of(batch)
+        rows = float(self.total(sums)[-1])
+        if batches is None:
+            self.rows = rows
+        else:
+            self.passes += rows / self.rows
         return sums
 
+    def _or_nan(self, sums_of: Callable[[Batch], Tensor], batch: Batch) -> Tensor:
+        """NaN in place of an error, which the other ranks then learn of too."""
+        try:
+            return sums_of(batch)
+        except torch.OutOfMemoryError:
+            raise
+        except DOMAIN_ERRORS as error:
+            self.last_error = f"{type(error).__name__}: {error}"
+            return torch.cat([self.decay * math.nan, self.decay.new_tensor([math.nan, batch.rows])])
+
+    # ---- in float64
+
+    @property
+    def eps(self) -> float:
+        """The precision of `at`."""
+        return torch.finfo(torch.float64).eps if self.is_widened else self.weights.eps
+
+    def widen(self, x: Tensor) -> bool:
+        """Compute in float64 from now on, if torch's own operations make up the whole loss."""
+        can_widen = False
+        with suppress(Exception):  # such as TorchScript's or MPS's, which the model's own dtype avoids
+            loss = self.widened_loss(x.detach().requires_grad_(), next(self.data.batches()))
+            is_opaque = any(isinstance(node, BackwardCFunction) for node in graph_nodes(loss))
+            can_widen = not is_opaque and set(self.weights.params).isdisjoint(graph_leaves(loss))
+        self.is_widened = self.on_all_ranks(can_widen)
+        return self.is_widened
+
+    def widened_loss(self, x: Tensor, batch: Batch) -> Tensor:
+        """A function of ``x`` itself, which stands in for the parameters."""
+        with torch.enable_grad():
+            pairs = zip(self.weights.params, split(self.weights.blocks, x), strict=True)
+            stand_ins = {param: part.to(param.device) for param, part in pairs}
+            with self.data.lend(batch) as data, InFloat64(stand_ins):
+                return self._loss_fn(data).double().reshape(())
+
+    def _widened_sums(self, x: Tensor, batch: Batch) -> Tensor:
+        x = x.detach().requires_grad_()
+        loss = self.widened_loss(x, batch)
+        (gradient,) = torch.autograd.grad(loss, x)
+        return torch.cat([gradient, loss.to(x.device)[None], x.new_ones(1)]).mul_(batch.rows)
+
+    # ---- among ranks
+
     def total(self, tensor: Tensor) -> Tensor:
-        """The sum of a tensor over the ranks, which may overwrite it."""
+        """Sum a tensor over the ranks, in place."""
         if self.distributed:
             dist.all_reduce(tensor)
         return tensor

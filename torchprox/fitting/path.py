@@ -12,9 +12,10 @@ import torch
 from torchprox.batches.mean_gradient import LossFunction
 from torchprox.core import options
 from torchprox.fitting.coordinates import Rescaled
-from torchprox.fitting.fit import FitResult, Fitter, through_prox
+from torchprox.fitting.fit import FitResult, Fitter, Settings
+from torchprox.fitting.weights import through_prox
 from torchprox.prox.base import Operator
-from torchprox.solver.blocks import Block, split
+from torchprox.solver.blocks import Block
 
 OVERWHELMING = 1e30
 """A scale at which any penalty that can zero a weight does so."""
@@ -66,9 +67,8 @@ def fit_path(
     options.count("count", count)
     options.positive_fraction("smallest", smallest)
     given = None if scales is None else [options.non_negative("scales", scale) for scale in scales]
-    fitter = Fitter(
-        model, data, loss_fn, prox, method, tol, max_passes, batch_size, rows, distributed, progress
-    )
+    settings = Settings(method, tol, max_passes, batch_size, rows, distributed, progress)
+    fitter = Fitter(model, data, loss_fn, prox, settings)
     if all(block.prox is None for block in fitter.weights.blocks):
         raise ValueError("fit_path needs a penalty to scale, got prox=None")
     return _path(fitter, count, smallest, given)
@@ -96,28 +96,23 @@ def _scaled(fitter: Fitter, scale: float) -> list[Block]:
 def _first_point(fitter: Fitter) -> FitResult:
     """Fit the free weights with the others at zero, and find the least scale at which those stay there."""
     weights = fitter.weights
-    original = weights.read()
-    penalised = (
-        through_prox(weights.blocks, torch.linspace(1, 2, len(original)).to(original), OVERWHELMING) == 0
-    )
+    search = fitter.search
+    generic = torch.linspace(1, 2, len(search.best.x)).to(search.best.x)
+    penalised = through_prox(weights.blocks, generic, OVERWHELMING) == 0
     if not penalised.any():
         raise ValueError(
             "no multiple of this prox zeroes the weights, so the path has no first point; pass scales="
         )
-    fitter.move_to(through_prox(weights.blocks, fitter.minimiser.best.x, OVERWHELMING))
-    result = fitter.solve(_scaled(fitter, OVERWHELMING))
-
-    best = fitter.minimiser.best
-    step = float(fitter.minimiser.step_sizes()[penalised].median())
-    tensors = zip(
-        split(weights.blocks, best.gradient), split(weights.blocks, penalised.double()), strict=True
-    )
-    if any(is_penalised.any() and not gradient.any() for gradient, is_penalised in tensors):
-        weights.write(original)
+    if (penalised & search.start.hidden).any():
         raise ValueError(
             "the loss has no gradient where the penalised weights are zero, as in a network with hidden "
             "layers, so the path cannot start there. Pass scales=, rising from the smallest."
         )
+    fitter.move_to(through_prox(weights.blocks, search.best.x, OVERWHELMING))
+    result = fitter.solve(_scaled(fitter, OVERWHELMING))
+
+    best = search.best
+    step = float(search.coordinates.scale[penalised].median()) ** -2
     low = -math.log(OVERWHELMING)
     high = math.log(OVERWHELMING)
     for _ in range(BISECTIONS):

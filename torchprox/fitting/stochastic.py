@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
-from torch import Tensor
-
 from torchprox.fitting.data import Batch
-from torchprox.fitting.minimiser import Minimiser
+from torchprox.fitting.minimiser import minimise
 from torchprox.fitting.objective import Objective
+from torchprox.fitting.search import Report, Search
+from torchprox.fitting.verdict import Reason
 from torchprox.metrics.progress import SlowProgressWarning
 from torchprox.optim.giprox_svrg import GIProxSVRG
 from torchprox.optim.lbfgs import ProxLBFGS
@@ -20,13 +20,9 @@ from torchprox.optim.lsvrg import ProxLSVRG
 from torchprox.optim.svrg_plus import ProxSVRGPlus
 from torchprox.optim.vm_svrg import VMSVRG
 from torchprox.solver.blocks import Block
-from torchprox.solver.descent import Iterate, penalty
+from torchprox.solver.descent import penalty
 
 METHODS = (ProxSVRGPlus, ProxLSVRG, VMSVRG, GIProxSVRG, ProxLBFGS)
-
-
-class _Beaten(Exception):
-    """The judge has found a point that is better by more than the tolerance."""
 
 
 class _FullPass:
@@ -49,15 +45,9 @@ class _FullPass:
         return loss
 
 
-def minimise_by(
-    method: Any,
-    objective: Objective,
-    start: Iterate,
-    blocks: list[Block],
-    tol: float,
-    report: Callable[[Tensor, float], None],
-) -> bool:
+def minimise_by(method: Any, search: Search, blocks: list[Block], report: Report) -> Reason:
     """Run ``method`` with no setting given, until the exact minimiser cannot gain ``tol`` on its point."""
+    objective = search.objective
     weights = objective.weights
     full_pass = _FullPass(objective)
     members = zip(weights.params, blocks, weights.decays, strict=True)
@@ -67,8 +57,8 @@ def minimise_by(
     optimizer = method(groups, full_closure=full_pass)
     minibatches = _endless(objective)
 
-    x = start.x
-    value = start.loss + penalty(blocks, x)
+    x = search.best.x
+    least = value = search.best.loss + penalty(blocks, x)
     report(x, value)
     to_beat = math.inf
     while True:
@@ -78,37 +68,23 @@ def minimise_by(
             for _ in range(max(full_pass.batches, 16)):
                 optimizer.step(partial(full_pass, [next(minibatches)]))
         x = weights.read()
+        last_value = value
+        value = weights.penalty(blocks)
         iterate = objective.at(x)
         if iterate is None:  # the method's next step goes back to its snapshot
             continue
-        last_value = value
-        value = iterate.loss + _penalty_as_stored(objective, blocks)
-        report(x, value)
-        if abs(last_value - value) <= tol * abs(value) and value <= to_beat:
-            is_converged, to_beat = _judge(objective, iterate, value, blocks, tol)
-            if is_converged is not None:
-                return is_converged
-
-
-def _penalty_as_stored(objective: Objective, blocks: list[Block]) -> float:
-    """On the parameters themselves, as a constraint holds only to their precision."""
-    pairs: Any = zip(blocks, objective.weights.params, strict=True)
-    return sum(float(block.prox.value(param.detach())) for block, param in pairs if block.prox is not None)
-
-
-def _judge(
-    objective: Objective, iterate: Iterate, value: float, blocks: list[Block], tol: float
-) -> tuple[bool | None, float]:
-    """Whether the iterate has converged; or ``None``, and a lower objective for the method to reach."""
-
-    def compare(_: Tensor, found: float) -> None:
-        if found < value - 3 * tol * abs(value):
-            raise _Beaten(found)
-
-    try:
-        return Minimiser(objective, iterate, tol, compare).minimise(blocks), value
-    except _Beaten as beaten:
-        return None, beaten.args[0] + tol * abs(value)
+        value += iterate.loss
+        if value <= least:
+            least = value
+            report(x, value)
+        negligible = search.tol * abs(value)
+        if abs(last_value - value) <= negligible and value <= to_beat:
+            search.restart(iterate)
+            search.begin(blocks, report=lambda x, value: None)
+            reason = minimise(search, goal=value - 3 * negligible)
+            if reason is not None:
+                return reason
+            to_beat = search.value + negligible
 
 
 def _endless(objective: Objective) -> Iterator[Batch]:

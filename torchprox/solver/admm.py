@@ -13,6 +13,8 @@ from torchprox.solver.subproblem import Subproblem, norm
 SHORTFALL = 0.02
 """It stops when the step is known to fall short of the best by at most this share of its gain."""
 IMBALANCE = 3.0
+SETTLING = 30
+"""After this many iterations ρ changes only once in as many, or the iterates could cycle."""
 
 
 def admm(
@@ -29,7 +31,7 @@ def admm(
     rho = max(math.sqrt(problem.least * problem.greatest), 1e-3 * problem.greatest)
     subgradient = problem.force - problem.scale * problem.start
     step = problem.start
-    for _ in range(max_iterations):
+    for number in range(max_iterations):
         smooth_copy = _solve(problem, problem.force - subgradient + rho * step, rho)
         previous = step
         step = problem.prox(subgradient + rho * smooth_copy, rho)
@@ -40,6 +42,8 @@ def admm(
         least_gain = float(step.dot(product)) / 2
         if shortfall <= max(SHORTFALL * least_gain, negligible):
             break
+        if number >= SETTLING and number % SETTLING:
+            continue
         disagreement = norm(smooth_copy - step)
         movement = norm(step - previous)
         if disagreement > IMBALANCE * movement:

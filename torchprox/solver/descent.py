@@ -183,7 +183,9 @@ class Descent:
         penalty_change = penalty(blocks, x) - penalty(blocks, start.x)
         if not math.isfinite(penalty_change):  # the model's optimality condition bounds it, if h is convex
             penalty_change = -linear - curvature
-        return Proposal(x, step, penalty_change, linear + penalty_change, curvature, shortfall)
+        slope = linear + penalty_change
+        loss_to_no_step = slope + curvature / 2
+        return Proposal(x, step, penalty_change, slope, curvature, max(shortfall, loss_to_no_step))
 
     def _is_worth_trying(self, start: Iterate, proposal: Proposal) -> bool:
         """Whether the proposal promises a fall, by a step that rounding leaves something of."""

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchprox.prox.base import Hook, Operator
+from torchprox.solver.active_set import active_set, piecewise_terms
 from torchprox.solver.admm import admm
 from torchprox.solver.blocks import Block, check_solvable
-from torchprox.solver.matrix import LBFGSMatrix, check_vector
+from torchprox.solver.matrix import DenseMatrix, LBFGSMatrix, check_vector
 from torchprox.solver.newton import newton
 from torchprox.solver.proximal_gradient import proximal_gradient
 from torchprox.solver.stopping import ConvergenceError, Stopping, StoppingAtLimit
@@ -135,9 +136,13 @@ def solve_roughly(
 ) -> tuple[Tensor, float]:
     """The point of `solve` in float64, for a caller that checks it by a line search.
 
-    Newton's method solves what it can. Other convex operators get at most ``max_iterations`` of ADMM, and
+    Newton's method or the active set solves what it can. Other convex operators get at most ``max_iterations`` of ADMM, and
     nonconvex ones as many of FISTA. It also returns the bound of `admm`, or 0.
     """
+    if isinstance(matrix, DenseMatrix) and (terms := piecewise_terms(blocks, x)) is not None:
+        own = matrix.indices
+        z, shortfall = active_set(matrix.entries / blocks[0].lr, x[own], gradient[own], terms[:, own])
+        return x.index_copy(0, own, z), shortfall
     problem = Subproblem(matrix, x, gradient, blocks, torch.float64)
     if problem.reference == 0 or matrix.least_eigenvalue == matrix.greatest_eigenvalue:
         return problem.point(problem.start), 0.0

@@ -123,6 +123,35 @@ class SpectralMatrix(LBFGSMatrix):
         return cls(first_axis, first_axis.new_full((1,), multiple), multiple)
 
 
+class DenseMatrix(SpectralMatrix):
+    """A positive definite metric that is dense among the entries at ``indices``. The others hardly move.
+
+    Args:
+        symmetric: The dense part, whose eigenvalues lose their signs.
+        size: The number of all entries.
+        floor: An eigenvalue below this share of the greatest is taken for zero.
+        raised_to: The share that it then gets.
+    """
+
+    def __init__(self, indices: Tensor, symmetric: Tensor, size: int, floor: float, raised_to: float) -> None:
+        values, vectors = torch.linalg.eigh(symmetric)
+        greatest = float(values.abs().max()) or 1.0
+        is_flat = values.abs() < floor * greatest
+        values = values.abs().masked_fill(is_flat, raised_to * greatest)
+        self.indices = indices
+        self.entries = (vectors * values) @ vectors.T
+        self._flat_axes = vectors[:, is_flat] * math.sqrt(floor * greatest)
+        basis = vectors.new_zeros(len(values), size).index_copy_(1, indices, vectors.T)
+        super().__init__(basis, values, 10 * greatest)
+
+    def curvature_at_floor(self, v: Tensor) -> float:
+        """The part of ``vᵀBv`` along the axes that are taken for flat, if they were at the floor."""
+        return float((v[self.indices] @ self._flat_axes).square().sum())
+
+    def __matmul__(self, v: Tensor) -> Tensor:
+        return (self._scale * v).index_copy_(0, self.indices, self.entries @ v[self.indices])
+
+
 def check_vector(name: str, vector: Tensor, size: int | None = None) -> None:
     """Raise unless ``vector`` is a flat, real floating-point tensor of this size."""
     if not isinstance(vector, Tensor):

@@ -113,7 +113,7 @@ def _runs(blocks: Sequence[Block], x: Tensor, working: Tensor) -> list[tuple[Blo
         offset += size
         key = None
         if terms is not None and any(isinstance(term, Tensor) for term in terms):
-            terms = Piecewise(*(_spread(term, block, working) for term in terms))
+            terms = Piecewise(*(spread(term, block, working) for term in terms))
         elif terms is not None and block.lr > 0:
             key = (terms, block.lr)
         if key is not None and key == previous:
@@ -123,7 +123,7 @@ def _runs(blocks: Sequence[Block], x: Tensor, working: Tensor) -> list[tuple[Blo
     return runs
 
 
-def _spread(term: float | Tensor, block: Block, working: Tensor) -> float | Tensor:
+def spread(term: float | Tensor, block: Block, working: Tensor) -> float | Tensor:
     if not isinstance(term, Tensor):
         return term
     return term.to(working.device).to(working.dtype).expand(tuple(block.shape)).reshape(-1)
