@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 from scipy.optimize import minimize
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_diabetes, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from torch import Tensor, nn
 from torchvision.datasets import MNIST
@@ -155,6 +155,56 @@ def path(data: Path) -> None:
     print_table("A path of 20 points on a9a", ["", "seconds", "worst gap"], rows)
 
 
+def small_tables(data: Path) -> None:
+    x, y = (torch.tensor(part).float() for part in load_diabetes(return_X_y=True, scaled=False))
+    model = nn.Linear(10, 1)
+
+    def squares(batch: tuple[Tensor, Tensor]) -> Tensor:
+        return F.mse_loss(model(batch[0])[:, 0], batch[1]) / 2
+
+    def gradients() -> None:
+        for _ in range(2000):
+            torch.autograd.grad(squares((x, y)), list(model.parameters()))
+
+    def lasso_path() -> bool:
+        return all(
+            point.converged for point in torchprox.fit_path(model, (x, y), squares, torchprox.prox.L1(1.0))
+        )
+
+    assert lasso_path()
+    point = cpu_seconds(lasso_path)[0] / 100
+    gradient = cpu_seconds(gradients)[0] / 2000
+    rows = [
+        [
+            "A point of a lasso path on diabetes, and one gradient",
+            1000 * point,
+            1000 * gradient,
+            point / gradient,
+        ]
+    ]
+
+    sparse, labels = load_svmlight_file(str(data / "libsvm" / "w8a"))
+
+    def logistic(features: Any) -> float:
+        torch.manual_seed(0)
+        head = nn.Linear(sparse.shape[1], 1)
+
+        def loss_fn(batch: tuple[Tensor, Tensor]) -> Tensor:
+            return F.binary_cross_entropy_with_logits(head(batch[0])[:, 0], batch[1])
+
+        columns = features, torch.tensor(labels > 0).float()
+        seconds, result = cpu_seconds(partial(torchprox.fit, head, columns, loss_fn, torchprox.prox.L1(1e-4)))
+        assert result.converged
+        return seconds
+
+    dense = torch.tensor(sparse.toarray()).float()
+    as_sparse, as_dense = (min(logistic(each) for _ in range(3)) for each in (dense.to_sparse_csr(), dense))
+    rows.append(
+        ["w8a as sparse rows, and its dense copy", 1000 * as_sparse, 1000 * as_dense, as_sparse / as_dense]
+    )
+    print_table("Small and sparse tables", ["", "ms", "ms", "ratio"], rows)
+
+
 def _valley(v: Tensor) -> Tensor:
     return (100 * (v[1:] - v[:-1] ** 2) ** 2 + (1 - v[:-1]) ** 2).sum()
 
@@ -226,7 +276,7 @@ def exact(_: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (race, growth, path, exact)}
+    parts = {part.__name__: part for part in (race, growth, path, small_tables, exact)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.fitting", description=__doc__)
     parser.add_argument("--data", type=Path, default=Path("data"), help="holds MNIST/raw and libsvm/")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))

@@ -43,15 +43,15 @@ def step_times(runs: Runs, entries: list[Entry]) -> dict[Entry, float]:
 
 
 def share_to_match(runs: Runs, ours: Entry, rival: Entry) -> float:
-    """The least share of the steps, in twentieths, whose whole schedule ends as well as the rival's."""
+    """The least share of the steps, in twentieths, whose whole schedule, tuned anew, ends as well as the rival's."""
     sign = JOBS[ours.job].data.sign
     goal = sign * runs.test_curves(rival)[:, -1].mean()
 
     def matches(twentieths: int) -> bool:
-        curves = runs.test_curves(ours._replace(share=twentieths / 20), runs.tuned_lr(ours))
+        curves = runs.test_curves(ours._replace(share=twentieths / 20))
         return bool(sign * curves[:, -1].mean() >= goal)
 
-    twentieths = 10
+    twentieths = 11
     while twentieths < 20 and not matches(twentieths):
         twentieths += 1
     while twentieths > 1 and matches(twentieths - 1):

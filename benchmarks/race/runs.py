@@ -135,9 +135,9 @@ class Runs:
                 best += direction
         return lr_at(best)
 
-    def test_curves(self, entry: Entry, lr: float | None = None) -> torch.Tensor:
-        """Seeds × points, by default at the entry's own tuned lr."""
-        lr = lr or self.tuned_lr(entry)
+    def test_curves(self, entry: Entry) -> torch.Tensor:
+        """Seeds × points, at the tuned lr."""
+        lr = self.tuned_lr(entry)
         return torch.tensor([self.curve(entry, lr, seed, tuning=False) for seed in SEEDS])
 
     def curve(self, entry: Entry, lr: float, seed: int, tuning: bool) -> list[float]:

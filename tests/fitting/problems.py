@@ -1,6 +1,7 @@
 """Linear models on tables in their own units, with their optimum by CVXPY."""
 
 import cvxpy as cp
+import pytest
 import torch
 import torch.nn.functional as F
 from sklearn import datasets
@@ -8,6 +9,7 @@ from torch import nn
 
 import torchprox
 from torchprox import prox
+from torchprox.fitting import hessian
 
 LOSSES = {
     "squares": (lambda out, y: (out - y).square().mean() / 2, lambda out, y: cp.sum_squares(out - y) / 2),
@@ -81,3 +83,15 @@ class Linear:
         penalty, constraints = self._penalty_twin(scaled / x.std(0).numpy())
         loss = self._loss_twin(outputs, self.y.double().numpy()) / len(x)
         return self.objective() / cp.Problem(cp.Minimize(loss + penalty), constraints).solve(cp.CLARABEL) - 1
+
+
+def assert_solved(problem, result):
+    assert result.converged
+    assert abs(problem.gap()) < 1e-4
+    assert result.objective == pytest.approx(problem.objective(), rel=1e-4)
+
+
+def without_the_hessian(monkeypatch):
+    """Treat a small problem as a large one."""
+    monkeypatch.setattr(hessian, "AFFORDABLE", 0)
+    monkeypatch.setattr(hessian, "CHEAP", 0)

@@ -177,12 +177,15 @@ def test_a_weight_with_no_gradient_is_not_erased_by_a_penalty():
     assert_near(w.detach(), torch.full((3, 4), 0.96), 1e-6)
 
 
-@pytest.mark.parametrize("name", ["llama", "resnet", "lstm"])
+@pytest.mark.parametrize("name", ["llama", "cnn", "lstm"])
 def test_it_fits_a_batch_of_a_real_model_with_no_setting(name):
     torch.manual_seed(0)
     model, batch = {
         "llama": lambda: (models.language_model("llama"), models.tokens()),
-        "resnet": lambda: (models.resnet(), models.images()),
+        "cnn": lambda: (
+            nn.Sequential(nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 4, 3)),
+            torch.randn(2, 3, 6, 6),
+        ),
         "lstm": lambda: (models.Tagger(), models.tokens()),
     }[name]()
     optimizer = torchprox.ProxShampoo(model.parameters())

@@ -153,3 +153,23 @@ def test_a_diverged_run_raises_nothing_of_its_own():
     torchprox.sparsify(model, optimizer, 0.25, 40)
     train(model, optimizer.step, range(40))
     assert not model[2].bias.isfinite().any()
+
+
+def test_a_copy_is_found_again_after_an_earlier_checkpoint_is_loaded():
+    class Averaging(Adam):
+        @torch.no_grad()
+        def step(self):
+            super().step()
+            for param in self.param_groups[0]["params"]:
+                if self.state[param]["step"] % 4 == 0:
+                    self.state[param].setdefault("slow", param.clone()).lerp_(param, 0.5)
+
+    model = network()
+    optimizer = Averaging(model.parameters(), 0.01)
+    torchprox.sparsify(model, optimizer, 0.25, 30)
+    train(model, optimizer.step, range(2))
+    early = copy.deepcopy(optimizer.state_dict())
+    train(model, optimizer.step, range(4))
+    optimizer.load_state_dict(early)
+    train(model, optimizer.step, range(28))
+    assert not optimizer.state[model[0].weight]["slow"][model[0].weight == 0].any()

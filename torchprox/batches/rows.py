@@ -51,6 +51,12 @@ def is_sparse(item: Any) -> bool:
 
 def _sparse_rows(matrix: Tensor, wanted: slice | Tensor) -> Tensor:
     """torch cannot index a sparse tensor. This takes COO and CSR, and keeps the layout."""
+    if isinstance(wanted, slice) and matrix.layout == torch.sparse_csr:
+        start, stop, _ = wanted.indices(len(matrix))
+        firsts = matrix.crow_indices()[start : stop + 1]
+        run = slice(*firsts[[0, -1]].tolist())
+        parts = firsts - run.start, matrix.col_indices()[run], matrix.values()[run]
+        return torch.sparse_csr_tensor(*parts, (stop - start, *matrix.shape[1:]), check_invariants=False)
     if isinstance(wanted, slice):
         wanted = torch.arange(*wanted.indices(len(matrix)))
     wanted = wanted.to(matrix.device)

@@ -234,4 +234,5 @@ def _check_loader(data: Any, batch_size: int | None) -> None:
 def _fitting_batch_size(columns: Any, length: int) -> int:
     tensors = _columns(columns) or []
     entries = sum((column.values() if is_sparse(column) else column).numel() for column in tensors)
-    return min(max(BATCH_ENTRIES * length // max(entries, 1), 32), LARGEST_BATCH)
+    largest = LARGEST_BATCH * (4 if any(map(is_sparse, tensors)) else 1)
+    return min(max(BATCH_ENTRIES * length // max(entries, 1), 32), largest)

@@ -103,7 +103,13 @@ def _test_by_hessian(search: Search) -> Findings | None:
 def _newton_steps(search: Search, dense: Dense) -> Findings:
     promises = []
     first_value = search.value
-    for proposal, matrix in itertools.islice(_dense_steps(search, dense, floor=1e-14), NEWTON_STEPS):
+    floor = 1e-14
+    if (
+        len(dense.indices) > hessian.AT_ONCE
+        and (steepest := search.gradient_step().promised) > search.negligible
+    ):
+        floor = steepest / (steepest + abs(search.value)) / 100  # far from the end, flat axes only cost time
+    for proposal, matrix in itertools.islice(_dense_steps(search, dense, floor), NEWTON_STEPS):
         promises.append(proposal.promised)
         # An axis at the floor may be a million times flatter still.
         unseen = proposal.shortfall + 1e6 * matrix.curvature_at_floor(proposal.step)
@@ -136,7 +142,8 @@ def _test_by_rows(search: Search, lbfgs_gain: float) -> Findings | None:
 def _test_by_gradient(search: Search, lbfgs_gain: float) -> Findings:
     search.fineness = FLATTEST
     promised = search.gradient_step().promised
-    return Findings(max(promised, lbfgs_gain), promised / FLATTEST)
+    rounding = 8 * torch.finfo(torch.float64).eps * abs(search.value)
+    return Findings(max(promised, lbfgs_gain), max(promised - rounding, 0.0) / FLATTEST)
 
 
 def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[Proposal, DenseMatrix]]:
@@ -150,7 +157,9 @@ def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[P
     while True:
         start = search.iterate
         # ADMM would never finish along a flat axis.
-        matrix = DenseMatrix(*dense, len(start.x), floor, raised_to=floor if is_piecewise else FLATTEST)
+        matrix = DenseMatrix(
+            *dense, len(start.x), floor, raised_to=floor if is_piecewise else max(floor, FLATTEST)
+        )
         proposal = descent.propose(start, matrix)
         is_rounding = proposal.promised <= torch.finfo(torch.float64).eps * abs(search.value)
         move = None if is_rounding else descent.step(start, matrix, proposal)

@@ -24,6 +24,8 @@ def dykstra(maps: Sequence[Map], x: Tensor, step: Number, tolerance: float) -> T
     proximal gradient method on the dual, which takes momentum.
     """
     size = float(x.abs().max())
+    if not math.isfinite(size):
+        return x * math.nan
     moves = [torch.zeros_like(x) for _ in maps]
     last_move = moves[-1]
     age = 1.0

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchprox.precision import full_precision
 from torchprox.prox import arguments
 from torchprox.prox.base import Number
 from torchprox.prox.builtin import Builtin, follow, later_field
@@ -244,7 +245,8 @@ class Nuclear(Builtin):
         threshold = values.new_ones(()) * (step * self.weight)
         soft_threshold(values, threshold)
         # Multiplying the factors back would disturb the last digits even where there is nothing to do.
-        write_rows(x, 0, torch.where(threshold == 0, matrix, (left * values) @ right))
+        with full_precision(x.device.type):
+            write_rows(x, 0, torch.where(threshold == 0, matrix, (left * values) @ right))
 
     def _value(self, x: Tensor) -> Tensor:
         return self.weight * torch.linalg.svdvals(as_rows(x, 0)).sum()

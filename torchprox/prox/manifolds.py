@@ -8,6 +8,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchprox.precision import full_precision
 from torchprox.prox import arguments
 from torchprox.prox.balls import SliceConstraint, slack
 from torchprox.prox.base import Number
@@ -91,7 +92,8 @@ class Orthogonal(_Spectral):
 
     def _map(self, x: Tensor, step: Number) -> None:
         left, _, right = torch.linalg.svd(as_rows(x, 0), full_matrices=False)
-        write_rows(x, 0, left @ right)
+        with full_precision(x.device.type):
+            write_rows(x, 0, left @ right)
 
     def _value(self, x: Tensor) -> Tensor:
         values, error = self._singular_values(x)
@@ -125,7 +127,8 @@ class Rank(_Spectral):
             left, _, right = torch.linalg.svd(matrix, full_matrices=False)
             left, right = left[:, : self.k], right[: self.k]
             is_wide = len(matrix) <= matrix.shape[1]
-            write_rows(x, 0, left @ (left.mH @ matrix) if is_wide else matrix @ right.mH @ right)
+            with full_precision(x.device.type):
+                write_rows(x, 0, left @ (left.mH @ matrix) if is_wide else matrix @ right.mH @ right)
 
     def _value(self, x: Tensor) -> Tensor:
         values, error = self._singular_values(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -16,6 +17,9 @@ from torchprox.prox.momentum import next_momentum
 
 MAX_ITERATIONS = 2000
 CHECK_EVERY = 10
+LEAST_THRESHOLD = 1e-9
+"""As a share of the largest, or of the largest entry. One below it is too stiff for float64."""
+PLAIN_ROUNDS = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,32 +91,66 @@ def _by_splitting(x: Tensor, thresholds: Tensor) -> Tensor:
     in [−1, 1], and it is ±1 where z jumps. So guess that each run is flat, cut every run where its dual is
     furthest outside, and repeat. A cut is never taken back. Noise needs some 20 rounds.
     """
-    stiffness = 1 / thresholds.contiguous().clamp(min=1e-12 * thresholds.max())
     x = x.contiguous()
-    rounding = 64 * torch.finfo(x.dtype).eps * (stiffness * x.abs()).cumsum(1)
+    scale = torch.minimum(thresholds.max(), x.abs().max().clamp(min=1e-100))
+    stiffness = 1 / thresholds.contiguous().clamp(min=LEAST_THRESHOLD * scale)
     ends_run = torch.zeros_like(x, dtype=torch.bool)
     ends_run[:, -1] = True
     dual_at_ends = torch.zeros_like(x)
+    number = 0
     while True:
-        run = F.pad(ends_run.flatten()[:-1].cumsum(0), (1, 0))
-        # Over a run this adds up to Σ stiffness·x, plus the dual at its end, less that before its start.
-        pull = stiffness * x + dual_at_ends - F.pad(dual_at_ends[:, :-1], (1, 0))
-        z = (_run_sums(pull, run) / _run_sums(stiffness, run)).view_as(x)
+        run = _numbered(ends_run)
+        run_stiffness = _run_sums(stiffness, run)
+        # The run's mean is taken out first, or a stiff entry would magnify its rounding.
+        mean = _run_sums(stiffness * x, run) / run_stiffness
+        pull = stiffness * (x - mean)
+        lift = _run_sums(pull + dual_at_ends - F.pad(dual_at_ends[:, :-1], (1, 0)), run) / run_stiffness
+        dual = (stiffness * lift - pull).cumsum(1)
 
-        dual = (stiffness * (z - x)).cumsum(1)
-        excess = (dual.abs() - 1).masked_fill_(ends_run, 0).flatten()
-        worst = torch.zeros_like(excess).scatter_reduce_(0, run, excess, "amax")[run]
-        cuts = ((excess == worst) & (excess > rounding.flatten())).view_as(x)
+        rounding = 8 * torch.finfo(x.dtype).eps * (pull.abs() + 1).cumsum(1)
+        excess = (dual.abs() - 1).masked_fill_(ends_run, 0)
+        cuts = (excess == _run_maxima(excess, run)) & (excess > rounding)
         if not cuts.any():
-            return z
-        ends_run |= cuts
-        dual_at_ends = torch.where(cuts, dual.sign(), dual_at_ends)
+            return torch.where(thresholds == 0, x, mean + lift)
+        signs = dual.sign() * cuts
+        if number >= PLAIN_ROUNDS:
+            signs = torch.where(cuts, signs, _peaks(dual, ends_run, rounding, width=8 << 2 * (number % 6)))
+        ends_run |= signs != 0
+        dual_at_ends += signs
+        number += 1
+
+
+def _peaks(dual: Tensor, ends_run: Tensor, rounding: Tensor, width: int) -> Tensor:
+    """More places where z must jump, as signs. Without them an oscillation takes a round for each swing.
+
+    They are where the dual is extreme within a window of a run, and more than 2 beyond both of its ends.
+    """
+    ends_window = ends_run.clone()
+    ends_window[:, width::width] = True
+    window = _numbered(ends_window)
+    is_edge = ends_window | ends_window.roll(1, 1)
+    signs = torch.zeros_like(dual)
+    for sign in (1, -1):
+        height = sign * dual
+        edges = _run_maxima(height.masked_fill(~is_edge, -math.inf), window)
+        signs.masked_fill_((height == _run_maxima(height, window)) & (height - edges > 2 + rounding), sign)
+    return signs
+
+
+def _numbered(ends_run: Tensor) -> Tensor:
+    """For each entry in flat order, the number of its run."""
+    return F.pad(ends_run.flatten()[:-1].cumsum(0), (1, 0))
+
+
+def _run_maxima(values: Tensor, run: Tensor) -> Tensor:
+    flat = values.flatten()
+    return torch.full_like(flat, -math.inf).scatter_reduce_(0, run, flat, "amax")[run].view_as(values)
 
 
 def _run_sums(values: Tensor, run: Tensor) -> Tensor:
     """For each entry, the sum over its run."""
     flat = values.flatten()
-    return torch.zeros_like(flat).index_put_((run,), flat, accumulate=True)[run]
+    return torch.zeros_like(flat).index_put_((run,), flat, accumulate=True)[run].view_as(values)
 
 
 def _by_dual_fista(x: Tensor, thresholds: Tensor, dims: list[int], tolerance: float) -> Tensor:

@@ -16,6 +16,8 @@ from torchprox.solver.blocks import Block
 from torchprox.solver.subproblem import spread
 
 ITERATIONS_PER_ENTRY = 30
+MOST_WORK = 1e10
+"""It also stops when the cubes of the sizes of its linear systems add up to this."""
 
 
 def piecewise_terms(blocks: Sequence[Block], like: Tensor) -> Tensor | None:
@@ -43,6 +45,7 @@ def active_set(matrix: Tensor, x: Tensor, gradient: Tensor, terms: Tensor) -> tu
     gradient = gradient + l2 * x
     z = x.clamp(lower, upper)
     is_face_solved = False
+    work = 0
     for number in range(ITERATIONS_PER_ENTRY * len(x)):
         slope = gradient.addmv(matrix, z - x)
         is_held = ((z == 0) & (l1 > 0)) | (z == lower) | (z == upper)
@@ -61,6 +64,9 @@ def active_set(matrix: Tensor, x: Tensor, gradient: Tensor, terms: Tensor) -> tu
         if is_face_solved and not direction[is_freed].any():  # only rounding had freed them
             return z, 0.0
         z, is_face_solved = _advance(matrix, slope, z, direction, low, high)
+        work += int(direction.count_nonzero()) ** 3
+        if work > MOST_WORK:
+            break
     return z, math.inf
 
 

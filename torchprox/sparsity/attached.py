@@ -229,7 +229,7 @@ class AttachedBudget:
                 round_widths=saved.settings.round_widths,
             )
         pruner.state.steps = saved.steps
-        pruner.state.load_history(saved.history)
+        pruner.load_history(saved.history)
         for key, member in self._members.items():
             if key in saved.masks:
                 member.load(saved.masks[key])

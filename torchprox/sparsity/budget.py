@@ -174,7 +174,7 @@ class DensityBudget:
             member.load(~shards.part_of(masks[key], member.param))
             member.joined = 0
         if "history" in state_dict:
-            pruner.state.load_history(state_dict["history"])
+            pruner.load_history(state_dict["history"])
         pruner.inform_optimizer(pruner.ramps())
 
     def __setstate__(self, state: dict[str, Any]) -> None:

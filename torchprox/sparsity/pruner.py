@@ -105,6 +105,10 @@ class Pruner:
         """The share of the weights that the schedule allows now."""
         return float(self.settings.ramp_from().share(self.state.steps))
 
+    def load_history(self, text: str) -> None:
+        self.state.load_history(text)
+        self._copies = HiddenCopies(self.adapter.possible_copies)  # the run may meet a key for the first time
+
     # ---- a step
 
     def before_step(self) -> None:

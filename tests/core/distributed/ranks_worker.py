@@ -296,6 +296,13 @@ def fit_on_uneven_shards(wrapped, method):
     assert problem.gap() < 5e-4
 
 
+def fit_with_an_empty_rank():
+    problem = Linear()
+    own = slice(100 * dist.get_rank())
+    with pytest.raises(ValueError, match="every rank needs"):
+        problem.fit(data=(problem.x[own], problem.y[own]))
+
+
 def partial_gradients():
     mesh = init_device_mesh("cpu", (2,))
     weight = torch.nn.Parameter(DTensor.from_local(torch.zeros(2), mesh, [Replicate()]))
@@ -334,6 +341,7 @@ def scenarios(out):
         a_named_wrapper_needs_no_search_of_the_heap,
         sizes_from_uneven_shards,
         partial_gradients,
+        fit_with_an_empty_rank,
     ]
     found = {scenario.__name__: scenario for scenario in single}
     found["fit"] = lambda: fit_on_uneven_shards(False, None)

@@ -18,6 +18,7 @@ from torchprox.core.update.interrupts import uninterrupted
 from torchprox.core.update.kernel import Recipe, update
 from torchprox.core.update.proximal import ProxPlan
 from torchprox.core.vectors import Vector
+from torchprox.prox.builtin import is_library
 
 
 def update_weights(step: Step, estimator: Estimator, metric: Metric, fused: bool) -> None:
@@ -36,6 +37,8 @@ def update_weights(step: Step, estimator: Estimator, metric: Metric, fused: bool
         _form_estimates(step, cohorts, estimates)
     if solves:
         _form_start(step, cohorts, estimates, scalings)
+        if not all(cohort.group["prox"] is None or is_library(cohort.group["prox"]) for cohort in cohorts):
+            step.evaluator.save_random_state()
         metric.solve(step, cohorts)
     updates = []
     for cohort, estimate, scaling in zip(cohorts, estimates, scalings, strict=True):
