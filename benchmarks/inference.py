@@ -2,6 +2,7 @@
 
 import io
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -13,6 +14,9 @@ import torchprox
 from benchmarks.memory import peak_allocation
 from benchmarks.subjects import mnist_network
 from benchmarks.timing import interleaved, print_table
+from torchprox import layers
+
+ROWS = (1, 2, 8, 32, 64, 256, 1500, 4096)
 
 
 @contextmanager
@@ -41,22 +45,45 @@ def _feed_forward() -> nn.Module:
     return nn.Sequential(nn.Linear(768, 3072), nn.GELU(), nn.Linear(3072, 768))
 
 
+def _scattered(model: nn.Module, density: float) -> list[Tensor]:
+    """Zero the covered weights at random places, and return them."""
+    weights = [param.data for param, role in layers.roles(model).items() if role.kind == "weight"]
+    for weight in weights:
+        weight *= torch.rand_like(weight) < density
+    return weights
+
+
 @_one_thread()
 def inference() -> None:
     rows = []
-    for name, build, densities in [
-        ("768-3072-768", _feed_forward, (0.1, 0.02)),
-        ("MNIST", mnist_network, (0.05, 0.01)),
-    ]:
-        for density in densities:
+    for name, build in [("768-3072-768", _feed_forward), ("MNIST", mnist_network)]:
+        for density in (0.39, 0.3, 0.2, 0.1, 0.02):
             dense = build().eval()
-            for weight in (param.data for param in dense.parameters() if param.dim() == 2):
-                weight *= torch.rand_like(weight) < density
-            sparse, width = torchprox.to_sparse(dense), dense[0].in_features
-            speeds = [_speed_up(dense, sparse, torch.randn(batch, width), 15, 5) for batch in (1, 256)]
-            rows.append([name, f"{density:.0%}", _bytes(sparse) / _bytes(dense), *speeds])
-    header = ["", "density", "file ÷ dense", "times as fast, batch 1", "batch 256"]
-    print_table("to_sparse, with a random support", header, rows)
+            _scattered(dense, density)
+            sparse = torchprox.to_sparse(dense)
+            inputs = [torch.randn(count, dense[0].in_features) for count in ROWS]
+            rows.append(
+                [
+                    name,
+                    f"{density:.0%}",
+                    *(1 / _speed_up(dense, sparse, x, 7, 1 + 64 // len(x)) for x in inputs),
+                ]
+            )
+    print_table("to_sparse: time ÷ the dense model's, by rows", ["", "density", *map(str, ROWS)], rows)
+
+    rows = []
+    for name, model in [("resnet18", resnet18()), ("t5-small", _t5_small())]:
+        covered = sum(weight.nbytes for weight in _scattered(model, 0.3))
+        with warnings.catch_warnings(action="ignore"):
+            before, after = _bytes(model), _bytes(torchprox.to_sparse(model, packed=True))
+        rows.append([name, before / 1e6, after / 1e6, 1 - (before - after) / covered])
+    print_table("A packed file at 30%", ["", "dense, MB", "packed, MB", "the covered weights ÷ dense"], rows)
+
+
+def _t5_small() -> nn.Module:
+    from transformers import T5Config, T5ForConditionalGeneration
+
+    return T5ForConditionalGeneration(T5Config())
 
 
 def _thinned(model: nn.Module, x: Tensor, share: float, cost: str) -> nn.Module:

@@ -86,3 +86,9 @@ def test_density_is_that_of_the_weights_as_they_are_used():
     before = copy.deepcopy(normalised.state_dict())
     assert torchprox.density(normalised) == 0.75
     torch.testing.assert_close(normalised.state_dict(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("block", ["writer", "composer", "pos", "prototype"])
+def test_what_a_block_is_called_does_not_decide_a_role(block):
+    roles = by_name(nn.ModuleDict({block: models.Tagger()}))
+    assert roles[f"{block}.out.weight"].kind == "table"

@@ -21,7 +21,7 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
-    FitResult fit fit_path load_into param_groups prox regularizer_value shrink solver sparsify stationarity
+    FitResult fit fit_path load_into load_pretrained param_groups prox regularizer_value shrink solver sparsify stationarity
     to_sparse prune PruneReport ProxShampoo factor_sizes
 """
 LAYERS = [
@@ -30,8 +30,8 @@ LAYERS = [
     {"prox"},
     {"solver", "core"},
     {"batches"},
-    {"estimators", "metrics", "diagnostics", "sparsity", "integrations"},
-    {"optim"},
+    {"estimators", "metrics", "diagnostics", "sparsity"},
+    {"optim", "integrations"},
     {"fitting"},
     {"__init__"},
     {"experiments"},

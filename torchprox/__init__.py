@@ -8,6 +8,7 @@ from torchprox.core.optimizer import ProxOptimizer
 from torchprox.diagnostics import density, layer_density, regularizer_value, stationarity
 from torchprox.fitting.fit import FitResult, fit
 from torchprox.fitting.path import fit_path
+from torchprox.integrations.pretrained import load_pretrained
 from torchprox.optim.adamw import ProxAdamW
 from torchprox.optim.giprox_svrg import GIProxSVRG
 from torchprox.optim.hybrid_sgd import HybridSGD
@@ -53,6 +54,7 @@ __all__ = [
     "is_reference_pass",
     "layer_density",
     "load_into",
+    "load_pretrained",
     "param_groups",
     "prox",
     "prune",

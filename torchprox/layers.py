@@ -119,7 +119,11 @@ def roles(model: nn.Module) -> dict[Tensor, Role]:
 
 def is_plain(param: Tensor) -> bool:
     """Whether it is an ordinary parameter, and not a quantised, sharded or otherwise wrapped one."""
-    return type(param) is nn.Parameter and (param.is_floating_point() or param.is_complex())
+    return (
+        type(param) is nn.Parameter
+        and (param.is_floating_point() or param.is_complex())
+        and param.itemsize > 1
+    )
 
 
 def default_role(param: Tensor) -> Role:

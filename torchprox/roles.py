@@ -13,6 +13,8 @@ CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
 TRANSPOSED_CONVOLUTIONS = (nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 NORMALISATION = (nn.LayerNorm, nn.RMSNorm, nn.GroupNorm)
 EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
+OTHER_TABLES = {"pos", "position", "positions", "positional", "wpe", "type", "segment"}
+"""Words in the own name of an embedding that holds no tokens, such as BERT's ``token_type_embeddings``."""
 
 
 class Role(NamedTuple):
@@ -278,8 +280,8 @@ def sized_head(model: nn.Module) -> nn.Module | None:
         return None
     vocabularies = set()
     for name, module in model.named_modules():
-        holds_tokens = re.search("pos|wpe|type|segment", name.lower()) is None  # BERT's other tables do not
-        if isinstance(module, EMBEDDINGS) and holds_tokens:
+        own_words = re.split("[^a-z]+", name.rpartition(".")[2].lower())
+        if isinstance(module, EMBEDDINGS) and OTHER_TABLES.isdisjoint(own_words):
             vocabularies.add(module.num_embeddings)
     linear = [module for module in model.modules() if isinstance(module, nn.Linear)]
     hidden_widths = {layer.in_features for layer in linear}

@@ -13,8 +13,10 @@ from torch import Tensor, nn
 
 import torchprox
 from torchprox import layers
+from torchprox.sparsity.oneshot.moments import Moments
 from torchprox.sparsity.oneshot.padding import Padding
-from torchprox.sparsity.oneshot.sweep import Batch, sweep
+from torchprox.sparsity.oneshot.products import Product
+from torchprox.sparsity.oneshot.sweep import Batch, Sweep
 
 BLOCK = 128
 Goal = float | str
@@ -63,10 +65,12 @@ def apply(
     rival: Callable[[Tensor, Tensor, Goal], Tensor], model: nn.Module, batches: list[Any], goal: Goal
 ) -> None:
     weights = [param for param, role in layers.roles(model).items() if role.kind == "weight"]
-    with sweep(model, [Batch(batch, Padding.of(model, batch)) for batch in batches], weights) as found:
-        for product, moments in found:
-            (weight,) = product.grouped(product.weight)
-            weight.copy_(rival(weight, moments.gram(centred=False)[0], goal))
+
+    def visit(product: Product, moments: Moments) -> None:
+        (weight,) = product.grouped(product.weight)
+        weight.copy_(rival(weight, moments.gram(centred=False)[0], goal))
+
+    Sweep(model, [Batch(batch, Padding.of(model, batch)) for batch in batches], weights, visit).run()
 
 
 def ours(model: nn.Module, batches: list[Any], goal: Goal) -> None:

@@ -1,5 +1,7 @@
 """What a GPU run needs. test_stand_in.py runs these with the stand-in installed."""
 
+import collections
+
 import pytest
 import torch
 import torch.distributed as dist
@@ -46,6 +48,19 @@ def test_every_method_gives_the_cpus_result(method, dtype):
         Loop(method, dtype=dtype, device=d, **method.clipped(0.3)).run(5) for d in (DEVICE, "cpu")
     )
     assert_near(on_cpu(found.weights()), expected.weights(), 1e-7 if dtype is torch.float64 else 0.02)
+
+
+def test_prune_moves_a_named_tuple_and_leaves_lengths_where_they_must_be():
+    class Packing(nn.Linear):
+        def forward(self, x, lengths=None):
+            y = super().forward(x)
+            return (
+                y if lengths is None else nn.utils.rnn.pack_padded_sequence(y, lengths, batch_first=True).data
+            )
+
+    x = torch.randn(8, 5, 4)
+    for batch in (collections.namedtuple("Batch", "x")(x), (x.to(DEVICE), torch.full((8,), 5))):
+        assert "on 40 rows" in str(torchprox.prune(Packing(4, 4).to(DEVICE), [batch], 0.5))
 
 
 def test_fit_moves_its_batches_to_the_models_device():

@@ -1,6 +1,7 @@
 """What people do with a pretrained model: adapters, a trainer's checkpoints, and ``save_pretrained``."""
 
 import copy
+import gc
 import pickle
 
 import accelerate
@@ -128,10 +129,70 @@ def test_lora_on_a_pruned_model_learns_and_keeps_its_zeros(tmp_path):
     assert not torch.equal(after, before)
 
 
-def test_dora_is_refused():
-    model, _ = with_lora("bert", use_dora=True)
+def pruned_layers():
+    model = nn.Sequential(nn.Linear(8, 8), nn.Tanh(), nn.Linear(8, 8))
+    torchprox.prune(model, [torch.randn(32, 8)], 0.25)
+    return model
+
+
+def lora(*targets, **settings):
+    return peft.LoraConfig(r=2, target_modules=targets or None, **settings)
+
+
+REFUSED = {
+    "DoRA": lambda: lora("0", use_dora=True),
+    "pissa": lambda: lora("0", init_lora_weights="pissa"),
+    "olora": lambda: lora("0", init_lora_weights="olora"),
+    "ParamWrapper": lambda: lora(target_parameters=["0.weight"]),
+    "adalora": lambda: peft.AdaLoraConfig(init_r=2, target_r=1, total_step=9, target_modules=["0"]),
+    "loha": lambda: peft.LoHaConfig(r=2, target_modules=["0"]),
+    "lokr": lambda: peft.LoKrConfig(r=2, target_modules=["0"]),
+    "vera": lambda: peft.VeraConfig(r=2, target_modules=["0"]),
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_an_adapter_that_would_fill_the_zeros_is_refused_by_name(name):
+    model = peft.get_peft_model(pruned_layers(), REFUSED[name]())
+    with pytest.raises(ValueError, match=name):
+        torchprox.sparsify(model, adamw(model), keep_zeros=True)
+    with pytest.raises(ValueError, match="merge_and_unload"):
+        torchprox.prune(model, [torch.randn(32, 8)], 0.2)
+
+
+@pytest.mark.parametrize("target", ["0", "2"], ids=["the same layer", "another layer"])
+def test_an_adapter_that_is_added_later_is_masked_too(target):
+    model = peft.get_peft_model(pruned_layers(), lora("0"))
+    optimizer = adamw(model)
+    torchprox.sparsify(model, optimizer, keep_zeros=True)
+    model.add_adapter("later", lora(target))
+    model.set_adapter("later")
+    optimizer.add_param_group({"params": adamw(model).param_groups[0]["params"]})
+    fit(model, optimizer, lambda: torch.randn(8, 8), 3)
     with pytest.raises(ValueError, match="DoRA"):
-        torchprox.sparsify(model, adamw(model), 0.5, 4)
+        copy.deepcopy(model).add_adapter("refused", lora("0", use_dora=True))
+    before = model.get_base_model()[int(target)].weight.clone()
+    after = model.merge_and_unload()[int(target)].weight
+    assert torch.equal(after == 0, before == 0)
+    assert not torch.equal(after, before)
+
+
+def test_the_masked_update_neither_runs_the_layer_again_nor_swaps_its_weight():
+    base, seen = pruned_layers(), []
+    weight = base[0].weight
+    base[0].register_forward_hook(lambda layer, *_: seen.append(layer.weight is weight))
+    model = peft.get_peft_model(base, lora("0"))
+    torchprox.sparsify(model, adamw(model), keep_zeros=True)
+    model(torch.randn(8))
+    assert seen == [True]
+
+
+def test_keep_zeros_with_none_to_keep_warns_and_leaves_no_hook_behind():
+    model = nn.Linear(4, 4)
+    with pytest.warns(UserWarning, match="no zeros to keep"):
+        torchprox.sparsify(model, adamw(model), keep_zeros=True)
+    gc.collect()
+    assert not model._load_state_dict_post_hooks
 
 
 def test_keep_zeros_lets_a_layer_that_starts_at_zero_learn():
@@ -173,6 +234,23 @@ def test_save_pretrained_names_load_into_which_reads_its_file(packed, tmp_path):
     assert (b"torchprox" in pickle.dumps(small)) == packed
 
 
+@pytest.mark.parametrize(("dtype", "shard"), [(torch.float32, "1GB"), (torch.bfloat16, "9KB")], ids=str)
+def test_load_pretrained_gives_back_a_model_that_generates(dtype, shard, tmp_path):
+    model, x = models.t5(), tokens()
+    model.config.decoder_start_token_id = model.generation_config.decoder_start_token_id = 0
+    model.generation_config.max_new_tokens = 3
+    torchprox.prune(model, [{"input_ids": x, "labels": x}] * 3, 0.3, exclude="*.wi")
+    sparse = torchprox.to_sparse(model.to(dtype), packed=True)
+    with pytest.warns(UserWarning, match="load_pretrained"):
+        sparse.save_pretrained(tmp_path, max_shard_size=shard)
+    loaded = torchprox.load_pretrained(tmp_path)
+    assert (loaded.training, loaded.dtype, loaded.generation_config.max_new_tokens) == (False, dtype, 3)
+    assert_identical(loaded.state_dict(), sparse.state_dict())
+    assert torch.equal(loaded.generate(x), sparse.generate(x))
+    with pytest.raises(FileNotFoundError, match=r"config\.json"):
+        torchprox.load_pretrained(tmp_path / "missing")
+
+
 def test_what_cannot_be_saved_or_loaded_names_the_remedy(tmp_path):
     class Quantised(torch.Tensor):
         def dequantize(self): ...
@@ -181,6 +259,10 @@ def test_what_cannot_be_saved_or_loaded_names_the_remedy(tmp_path):
         torchprox.to_sparse(thinned(vit(), images, 0.2)).save_pretrained(tmp_path)
     with pytest.raises(ValueError, match="quantise again after"):
         torchprox.load_into(nn.Linear(2, 2), {"weight": torch.eye(2).as_subclass(Quantised)})
+    quantised = nn.Linear(2, 2)
+    quantised.weight = nn.Parameter(torch.eye(2).as_subclass(Quantised))
+    with pytest.raises(ValueError, match="quantise again after"):
+        torchprox.load_into(quantised, nn.Linear(2, 2).state_dict())
 
 
 @pytest.mark.parametrize("attention", ["sdpa", "eager"])

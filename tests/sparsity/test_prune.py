@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import re
 import threading
 from collections import Counter
 
@@ -17,6 +18,7 @@ from tests import models
 from tests.compare import assert_identical, assert_near
 from torchprox.sparsity.oneshot.padding import Padding
 from torchprox.sparsity.oneshot.products import Watcher
+from torchprox.sparsity.units import module_state
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fewer rows than")
 MODELS = models.MODELS | models.OTHER_MODELS
@@ -125,7 +127,7 @@ def test_a_convolutions_rows_times_its_matrix_are_its_outputs(layer, shape):
     products = []
     with Watcher([layer.weight], products.append):
         y = layer(torch.randn(shape))
-    ((_, rows),) = products[0].rows(Padding())
+    ((_, rows, _),) = products[0].rows(None, Padding())
     found = (rows @ products[0].grouped(layer.weight).flatten(2).mT).transpose(0, 1).flatten(1) + layer.bias
     assert_near(found, y.movedim(1 - layer.weight.dim(), -1).flatten(0, -2), 1e-5)
 
@@ -188,7 +190,7 @@ def test_what_stands_in_the_padding_does_not_matter(name):
 
 def test_padded_sound_and_a_mask_of_the_users_own():
     mask = torch.arange(400) < torch.tensor([[400], [200]])
-    with pytest.warns(UserWarning, match="pos_conv_embed"):
+    with pytest.warns(UserWarning, match="pos_conv_embed|changes the real rows too"):
         report = torchprox.prune(
             models.wav2vec2(), [{"input_values": torch.randn(2, 400), "attention_mask": mask}], 0.5
         )
@@ -197,13 +199,13 @@ def test_padded_sound_and_a_mask_of_the_users_own():
     assert "on 20 rows" in str(torchprox.prune(nn.Linear(8, 8), [x], 0.5, token_mask=lambda x: x.any(-1)))
 
 
-def test_each_layer_is_fitted_on_what_the_pruned_ones_give_it_and_runs_once_a_batch():
+def test_each_layer_is_fitted_on_what_the_pruned_ones_give_it_and_runs_twice_a_batch():
     model, batches, calls = stack(6), correlated(256, 24).split(64), Counter()
     one_by_one = copy.deepcopy(model)
     for layer in model:
         layer.register_forward_hook(lambda layer, *_: calls.update([layer]))
     torchprox.prune(model, batches, 0.5)
-    assert max(calls.values()) == len(batches) + 1
+    assert max(calls.values()) == 2 * len(batches) + 1
     for place in range(0, 12, 2):
         torchprox.prune(one_by_one[place], [one_by_one[:place](x).detach() for x in batches], 0.5)
     assert_near(list(model.parameters()), list(one_by_one.parameters()), 1e-6)
@@ -326,3 +328,147 @@ def test_bad_input_is_named_and_changes_nothing(arguments, message):
     with pytest.raises((ValueError, TypeError, FloatingPointError), match=message):
         torchprox.prune(model, **dict(batches=[torch.ones(2, 24)], density=0.5) | arguments)
     assert_identical(model.state_dict(), before)
+
+
+# ---- which rows are real
+
+
+class Routed(nn.Module):
+    """Attention under a mask of any name and sense, and then an expert for each token."""
+
+    def __init__(self, name, is_real):
+        super().__init__()
+        self.name, self.is_real = name, is_real
+        self.table, self.key = nn.Embedding(48, 8), nn.Linear(8, 8)
+        self.experts = nn.ModuleList(nn.Linear(8, 8) for _ in range(2))
+
+    def forward(self, ids, **masks):
+        x = self.table(ids)
+        real = self.is_real(masks[self.name]).view(len(ids), 1, -1)
+        tokens = (x + F.scaled_dot_product_attention(x, self.key(x), x, real)).flatten(0, 1)
+        result = torch.zeros_like(tokens)
+        for number, expert in enumerate(self.experts):
+            chosen = tokens[:, :2].argmax(1) == number
+            result[chosen] = expert(tokens[chosen])
+        return result
+
+
+def rows_used(report):
+    return [int(count.replace(",", "")) for count in re.findall(r"on ([\d,]+) rows", str(report))]
+
+
+MASKS = {
+    "attention_mask": (lambda real: real.long(), lambda mask: mask == 1),
+    "src_key_padding_mask": (lambda real: ~real, lambda mask: ~mask),
+    "padding_mask": (lambda real: real.float(), lambda mask: mask == 1),
+    "valid": (lambda real: real.long(), lambda mask: mask == 1),
+    "is_pad": (lambda real: ~real, lambda mask: ~mask),
+    "mask": (lambda real: torch.where(real, 0.0, -torch.inf)[:, None, None], lambda mask: mask == 0),
+}
+
+
+@pytest.mark.parametrize("name", MASKS)
+@pytest.mark.filterwarnings("error:prune")
+def test_a_mask_of_any_name_is_followed_through_routing(name):
+    make, is_real = MASKS[name]
+    real = torch.arange(12) < torch.randint(3, 12, (16, 1))
+    ids = torch.randint(48, (16, 12))
+    first = Routed(name, is_real).double()
+    second = copy.deepcopy(first)
+    for model, filler in ((first, 0), (second, 7)):
+        report = torchprox.prune(model, [{"ids": ids.where(real, filler), name: make(real)}], 0.5)
+    key, *experts = rows_used(report)
+    assert key == sum(experts) == real.sum()
+    assert f"{(~real).sum()} left out" in str(report)
+    assert_near(list(first.parameters()), list(second.parameters()), 1e-9)
+
+
+def test_a_mask_whose_sense_cannot_be_told_is_named():
+    real = torch.arange(12) < torch.randint(3, 12, (16, 1))
+    batch = {"ids": torch.randint(48, (16, 12)), "mask": real}
+    with pytest.warns(UserWarning, match="mask looks like a mask.*token_mask="):
+        torchprox.prune(Routed("mask", lambda mask: mask), [batch], 0.5)
+
+
+def test_a_source_and_a_target_of_one_length_keep_their_own_masks():
+    ids = torch.randint(3, 48, (8, 12))
+    real = torch.arange(12) < torch.randint(6, 12, (8, 1))
+    for target, count in [
+        ({"labels": ids.where(torch.arange(12) < 3, -100)}, 24),
+        ({"decoder_input_ids": ids}, 96),
+    ]:
+        report = torchprox.prune(
+            models.t5(), [{"input_ids": ids, "attention_mask": real.long(), **target}], 0.5
+        )
+        source = int(real.sum())
+        assert rows_used(report) == [source] * 6 + [count] * 5 + [source] * 2 + [count] * 3
+
+
+def test_torchs_transformer_with_its_sequence_first_and_a_square_causal_mask():
+    model, x = nn.Transformer(8, 2, 1, 1, 8), torch.randn(6, 4, 8)
+    is_pad = torch.arange(6) >= torch.tensor([[6], [4], [2], [3]])
+    causal = nn.Transformer.generate_square_subsequent_mask(4)
+    batch = dict(
+        src=x, tgt=x[:4], tgt_mask=causal, src_key_padding_mask=is_pad, memory_key_padding_mask=is_pad
+    )
+    assert rows_used(torchprox.prune(model, [batch], 0.5)) == [15] * 4 + [16, 16, 15, 16, 16, 16]
+
+
+# ---- state between calls
+
+
+class Keeping(nn.Module):
+    """Keeps an activation for later, in a place of the test's choosing."""
+
+    def __init__(self, place):
+        super().__init__()
+        self.first, self.second, self.last = (nn.Linear(8, 8) for _ in range(3))
+        self.kept = {"stack": []}
+        self.place = place
+
+    def forward(self, x):
+        self.place(self).append(hidden := self.first(x))
+        return self.last(self.second(hidden.tanh()) + self.place(self).pop())
+
+
+@pytest.mark.filterwarnings("error:prune")
+def test_batches_do_not_share_what_a_model_keeps_in_a_container():
+    x, whole = torch.randn(256, 8), Keeping(lambda model: model.kept["stack"])
+    parts = copy.deepcopy(whole)
+    torchprox.prune(whole, [x], 0.5)
+    torchprox.prune(parts, x.split(64), 0.5)
+    assert_near(list(parts.parameters()), list(whole.parameters()), 1e-4)
+    assert parts.kept == {"stack": []}
+
+
+def test_state_outside_the_model_is_caught_by_the_last_check():
+    outside = []
+    with pytest.warns(UserWarning, match="disturbed each other"):
+        torchprox.prune(Keeping(lambda _: outside), torch.randn(4, 64, 8), 0.5)
+
+
+def test_a_layer_that_repeats_only_in_a_later_batch():
+    class Unrolled(nn.Linear):
+        def forward(self, x, steps):
+            return x if steps == 0 else self.forward(super().forward(x).tanh(), steps - 1)
+
+    assert rows_used(
+        torchprox.prune(Unrolled(8, 8), [(torch.randn(10, 8), steps) for steps in (1, 4)], 0.5)
+    ) == [50]
+
+
+def test_the_modules_that_are_looked_at_grow_linearly_with_the_depth(monkeypatch):
+    looks, contents = [], module_state._contents
+    monkeypatch.setattr(module_state, "_contents", lambda each: looks.append(1) or contents(each))
+
+    def work(depth):
+        looks.clear()
+        torchprox.prune(stack(depth), torch.randn(4, 32, 24), 0.5)
+        return len(looks)
+
+    assert work(20) < 11 * work(2)
+
+
+def test_float8_weights_are_refused():
+    with pytest.raises(ValueError, match="quantised"):
+        torchprox.prune(nn.Linear(8, 8).to(torch.float8_e4m3fn), [torch.randn(9, 8)], 0.5)

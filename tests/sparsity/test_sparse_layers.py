@@ -89,7 +89,7 @@ def test_either_form_loads_with_another_support_and_damage_is_named():
         state = torchprox.to_sparse(source, packed=packed).state_dict()
         target.load_state_dict(state)
         assert_near(target(x), source(x), 1e-6)
-    for key, message in [("0.weight_columns", "damaged"), ("0.weight_header", "upgrade")]:
+    for key, message in [("0.weight_mask", "damaged"), ("0.weight_header", "upgrade")]:
         with pytest.raises(ValueError, match=message):
             torchprox.load_into(mlp(), {**state, key: state[key] + 99})
 
@@ -116,10 +116,13 @@ def test_onnx():
 
 
 def test_stored_sparse_models_open():
-    """The files hold a pickled layer of the first release, and a packed state dict, of twice the identity."""
+    """The files hold a pickled layer of the first release, and packed state dicts, of twice the identity."""
     pickled = torch.load(STORED / "sparse-layer-release1.pt", weights_only=False)
     packed = torchprox.load_into(nn.Linear(3, 3), torch.load(STORED / "packed-format1.pt"))
-    for layer in (pickled, packed):
+    as_bits = torchprox.load_into(
+        nn.Linear(3, 3), safetensors.torch.load_file(STORED / "packed-format2.safetensors")
+    )
+    for layer in (pickled, packed, as_bits):
         assert_identical(layer(torch.arange(3.0)).detach(), torch.tensor([1.0, 3.0, 5.0]))
 
 
@@ -136,7 +139,70 @@ def test_it_warns_if_it_saves_nothing(recwarn):
     layer.weight.data[:, 8:] = 0
     torchprox.to_sparse(layer)
     assert not recwarn
-    with pytest.warns(UserWarning, match="converted no layer"):
+    with pytest.warns(UserWarning, match="converted no layer.*denser than"):
         torchprox.to_sparse(layer, max_density=0.3)
     with pytest.warns(UserWarning, match=r"1\.20 times the space"):
         torchprox.to_sparse(layer.bfloat16())
+
+
+def test_it_says_what_it_left_dense(capsys):
+    model = nn.Sequential(nn.Conv1d(9, 9, 3), nn.Linear(4, 4), nn.Linear(4, 4))
+    model[0].weight.data[1:] = model[1].weight.data[1:] = 0
+    with pytest.warns(UserWarning, match=r"converted 1 layer.*left 1 dense \(not a linear layer\)"):
+        torchprox.to_sparse(model, verbose=True)
+    notes = [line.split("%")[1].strip() for line in capsys.readouterr().out.splitlines()[1:4]]
+    assert notes == ["stays dense: not a linear layer", "sparse", "stays dense: denser than max_density=0.4"]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 40, 64, 127, 300])
+@pytest.mark.parametrize("density", [0.02, 0.39])
+@torch.no_grad()
+def test_each_product_of_a_large_layer(rows, density):
+    model, x = nn.Sequential(nn.Linear(512, 768), nn.ReLU(), nn.Linear(768, 512)), torch.randn(rows, 512)
+    for layer in model[::2]:
+        layer.weight *= torch.rand_like(layer.weight) < density
+    sparse = torchprox.to_sparse(model)
+    assert_near(sparse(x), model(x), 1e-5)
+    assert (sparse[0]._dense is None) == (density < 0.1)
+    traced = (
+        torch.export.export(torchprox.to_sparse(model, packed=True), (x,)).module() if rows == 40 else sparse
+    )
+    assert_near(traced(x), model(x), 1e-5)
+
+
+def test_the_dense_copy_follows_the_values_and_serves_outside_inference_mode():
+    model, x = scattered(nn.Linear(12, 4, bias=False)), torch.randn(5, 12)
+    sparse = torchprox.to_sparse(model)
+    with torch.inference_mode():
+        sparse(x)
+    sparse(x.requires_grad_()).sum().backward()
+    sparse.weight_values.data *= 2
+    assert_near(sparse(x), 2 * model(x), 1e-6)
+    sparse.weight_values[1] += 1
+    assert_near(sparse(x), x @ sparse.weight.to_dense().T, 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:to_sparse converted")
+@pytest.mark.parametrize("density", [0.3, 0.7])
+def test_a_packed_file_takes_a_bit_a_weight_and_the_nonzeros_in_any_layer(density):
+    def build():
+        return nn.Sequential(nn.Conv1d(30, 41, 5), nn.Linear(4, 500), nn.GRU(500, 9))
+
+    model, x = build().eval(), torch.randn(30, 8)
+    for weight in (param.data for param in model.parameters() if param.dim() > 1):
+        weight *= torch.rand_like(weight) < density
+    packed = torchprox.to_sparse(model, packed=True)
+    file = safetensors.torch.save(packed.state_dict())
+    least = sum(4 * param.count_nonzero() + param.numel() / 8 for param in model.parameters())
+    assert len(file) < least + 1500
+    loaded = torchprox.load_into(build(), safetensors.torch.load(file))
+    packed.load_state_dict(loaded.state_dict())
+    assert safetensors.torch.save(loaded.state_dict()) == file
+    for each in (packed, loaded, torch.export.export(packed[:2], (x,)).module()):
+        expected = model(x)[0] if isinstance(each, nn.Sequential) else model[:2](x)
+        assert_near(models.outputs(each, x)[0], expected, 1e-5)
+
+
+def test_a_sparse_t5_is_traced_though_it_reads_a_weights_dtype():
+    encoder, x = torchprox.to_sparse(scattered(models.t5()), packed=True).encoder, models.tokens()
+    assert_near(torch.export.export(encoder, (x,)).module()(x)[0], encoder(x)[0], 1e-5)

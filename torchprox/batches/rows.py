@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -16,13 +17,13 @@ def _leaves(batch: Any) -> Iterator[Any]:
     if isinstance(batch, tuple | list):
         for item in batch:
             yield from _leaves(item)
-    elif len(getattr(batch, "shape", ())):
+    else:
         yield batch
 
 
 def count_rows(batch: Any) -> int:
     """The length that the batch's tensors share in their first dimension."""
-    lengths = sorted({int(leaf.shape[0]) for leaf in _leaves(batch)})
+    lengths = sorted({int(leaf.shape[0]) for leaf in _leaves(batch) if len(getattr(leaf, "shape", ()))})
     if len(lengths) != 1:
         found = f"tensors of lengths {lengths}" if lengths else "no tensor"
         raise ValueError(
@@ -96,8 +97,10 @@ def map_items(function: Callable[[Any], Any], batch: Any) -> Any:
     """The batch in containers of the same types, with ``function`` applied to each tensor or plain list."""
     if isinstance(batch, Mapping):
         mapped = {key: map_items(function, value) for key, value in batch.items()}
-        return mapped if type(batch) is dict else type(batch)(mapped)  # type: ignore[call-arg]
-    if isinstance(batch, tuple | list) and next(_leaves(batch), None) is not None:
+        if type(batch) is dict or isinstance(batch, defaultdict):
+            return mapped
+        return type(batch)(mapped)  # type: ignore[call-arg]
+    if isinstance(batch, tuple | list) and any(hasattr(leaf, "shape") for leaf in _leaves(batch)):
         items = [map_items(function, item) for item in batch]
         return type(batch)(*items) if hasattr(batch, "_fields") else type(batch)(items)
     return function(batch)

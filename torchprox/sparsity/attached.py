@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,7 @@ from torchprox import layers
 from torchprox.core.distributed import shards
 from torchprox.core.hosts import calls
 from torchprox.roles import Role
+from torchprox.sparsity import lora
 from torchprox.sparsity.covering import ModelCovering
 from torchprox.sparsity.load_check import LoadCheck
 from torchprox.sparsity.pruner import Pruner
@@ -40,6 +42,10 @@ class AttachedBudget:
     ) -> None:
         self.optimizer = optimizer
         self._covering = covering
+        owned = {param for group in optimizer.param_groups for param in group["params"]}
+        lora.keep_zeros(
+            covering.model, {param for param, _ in covering.find(owned).values()}, settings.keep_zeros
+        )
         self._pruner = Pruner(
             optimizer,
             covering,
@@ -49,7 +55,6 @@ class AttachedBudget:
         )
         self._is_stepping = False
         self._check_cover()
-        covering.mask_adapters(self._params())
 
         # Budgets on other weights of the same optimizer stay. One on the same weights gives way.
         attached = _attached.setdefault(optimizer, WeakSet())
@@ -62,7 +67,9 @@ class AttachedBudget:
             for hook in other._hooks:
                 hook.remove()
         self._attach()
-        self._hooks.append(covering.model.register_load_state_dict_post_hook(LoadCheck(self._pruner)))
+        load_check = covering.model.register_load_state_dict_post_hook(LoadCheck(self._pruner))
+        self._hooks.append(load_check)
+        weakref.finalize(self, load_check.remove)
 
     def _attach(self) -> None:
         optimizer = self.optimizer
@@ -149,6 +156,10 @@ class AttachedBudget:
             )
         training = list(self._training_members().values())
         self._pruner.structure.check(training, settings.density)
+        if settings.hold_only and all(shards.local(member.param).all() for member in training):
+            warnings.warn(
+                "sparsify has no zeros to keep, as the weights have none; prune the model first", stacklevel=4
+            )
         self._covering.warn_of_unknown_layers(sum(member.param.numel() for member in training), stacklevel=4)
 
     # ---- the optimizer's hooks
@@ -177,7 +188,8 @@ class AttachedBudget:
 
     def _catch_up(self) -> None:
         """Follow what was done between steps. Some optimizers load a checkpoint without running the hooks."""
-        self._pruner.follow_parameters()
+        if self._pruner.follow_parameters():  # the new ones may be adapters
+            lora.keep_zeros(self._covering.model, self._params(), self._pruner.settings.keep_zeros)
         if self._record.was_replaced():
             self._resume()
 

@@ -108,10 +108,6 @@ class ModelCovering:
         mask = layers.pruning_masks(layer).get(member.param)
         return None if mask is None else shards.part_of(mask, member.param) != 0
 
-    def mask_adapters(self, covered: set[Tensor]) -> None:
-        """Confine the updates of LoRA adapters to the nonzeros of these weights."""
-        lora.keep_zeros(self.model, covered)
-
     def merged(self, member: MaskedParam) -> Callable[[], Tensor] | None:
         if not member.role.adapted:
             return None

@@ -269,8 +269,8 @@ class Pruner:
                 member.joined = None  # frozen on the way down, so it starts again when it thaws
         return {self.settings.ramp_from(start): members for start, members in by_start.items()}
 
-    def follow_parameters(self) -> None:
-        """Keep up with groups that are added, and with parameters that are replaced or moved."""
+    def follow_parameters(self) -> bool:
+        """Keep up with parameters that are added, replaced or moved. Returns whether there are new ones."""
         params = [param for group in self.adapter.groups for param in group["params"]]
         unchanged = len(params) == len(self._known_params) and all(map(is_, params, self._known_params))
         if not unchanged:
@@ -279,6 +279,7 @@ class Pruner:
         for member in self.state.members.values():
             if member.keep.device != member.weights.device:
                 member.follow(member.param)
+        return not unchanged
 
     def _find_members(self) -> None:
         group_of = {

@@ -116,7 +116,7 @@ def sparsify(
                 "structure='units' needs example=, one batch, to find which units belong together"
             )
         if lora.adapted_layers(model):
-            raise ValueError("structure='units' cannot cut through LoRA adapters; merge them first")
+            raise ValueError("structure='units' cannot cut through adapters; merge them first")
         owned = {param for group in inner.param_groups for param in group["params"]}
         chosen = Units(model, example, cost, uniform, owned - layers.matching(model, exclude))
     else:

@@ -86,6 +86,16 @@ def mark_length_dynamic(tensor: Tensor) -> None:
     torch._dynamo.mark_dynamic(tensor, 0)
 
 
+def convolve(layer: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """A convolution layer's own arithmetic on other weights, without its hooks."""
+    return layer._conv_forward(x, weight, bias)
+
+
+def free_cublas_workspaces() -> None:
+    """cuBLAS keeps 8 MiB or more for each thread that has used it."""
+    getattr(torch._C, "_cuda_clearCublasWorkspaces", lambda: None)()
+
+
 def uncompiled(module: nn.Module) -> nn.Module:
     """The module that ``torch.compile`` wrapped, or the same one."""
     return dict(module.named_children()).get("_orig_mod", module)

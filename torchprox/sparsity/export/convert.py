@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 
 from torchprox import layers
 from torchprox.core import options
 from torchprox.roles import is_conv1d
 from torchprox.sparsity.covering import Patterns
+from torchprox.sparsity.export import packing
 from torchprox.sparsity.export.copies import plain_copy
 from torchprox.sparsity.export.direct_reads import read_directly
 from torchprox.sparsity.export.linear import SparseLinear
 from torchprox.sparsity.saving import point_to_load_into
+from torchprox.sparsity.table import Row, density_table
 
 _ELEMENTWISE = (nn.ReLU, nn.ReLU6, nn.LeakyReLU, nn.GELU, nn.SiLU, nn.ELU, nn.Tanh, nn.Sigmoid, nn.Dropout)
 
@@ -32,21 +34,25 @@ def to_sparse(
     packed: bool = False,
     example: Any = None,
     exclude: Patterns = (),
+    verbose: bool = False,
 ) -> nn.Module:
     """A copy of ``model``, in eval mode, whose sparse linear layers store and multiply only their nonzeros.
 
     It converts ``nn.Linear`` and Transformers' ``Conv1D``. Convolutions stay dense, as do weights that are
-    tied or that a parent module uses directly, as in torch's attention. The state dict has the same keys, so
-    ``{k: v.to_dense() for k, v in state.items()}`` loads into the original model. See also `load_into`.
+    tied or that a parent module uses directly, as in torch's attention. Unless it is packed, the state dict
+    has the same keys, so ``{k: v.to_dense() for k, v in state.items()}``
+    loads into the original model. See also `load_into`.
 
     Args:
         model: Left unchanged.
         layout: Of each ``weight``: ``torch.sparse_csr``, ``torch.sparse_csc`` or ``torch.sparse_coo``.
-        max_density: Denser layers stay dense, where the indices would outweigh the saving.
-        packed: Give a state dict of plain tensors, for safetensors, ``torch.export`` and ONNX.
+        max_density: Denser layers stay dense.
+        packed: Give a state dict of plain tensors, for safetensors, ``torch.export`` and ONNX. Every sparse
+            weight then takes a bit an entry and its nonzeros, also in a layer that stays dense.
         example: One batch, as `shrink` takes it. Running it shows which weights a parent uses directly.
             Without it, that is guessed from the names in each module's compiled ``forward``.
         exclude: Names or patterns of layers to leave dense.
+        verbose: Print what became of each weight, and why. It warns anyway if most stay dense.
 
     Examples:
         >>> import torch, torchprox
@@ -60,22 +66,85 @@ def to_sparse(
         raise ValueError(f"layout must be torch.sparse_csr, sparse_csc or sparse_coo, got {layout!r}")
     options.fraction("max_density", max_density)
     options.flag("packed", packed)
+    options.flag("verbose", verbose)
     twin = plain_copy(model)
     excluded = layers.matching(twin, exclude)
-    linear = [layer for layer in _convertible(twin) if layer.weight not in excluded]
-    candidates = [
-        layer for layer in linear if layer.weight.count_nonzero() <= max_density * layer.weight.numel()
-    ]
-    if linear and not candidates:
-        warnings.warn(
-            f"to_sparse converted no layer, as each is denser than max_density={max_density}. "
-            "The indices of such a layer take about as much space as its zeros save, or more.",
-            stacklevel=2,
-        )
-    dense = read_directly(twin, candidates, example)
-    sparse = {layer: SparseLinear(layer, layout, packed) for layer in candidates if layer not in dense}
-    _warn_if_larger(sparse)
+    holders = _holders(twin)
+    reasons = _reasons_to_stay_dense(twin, holders, excluded, max_density)
+    candidates: list[Any] = [holders[weight][0] for weight in holders if weight not in reasons]
+    for layer in read_directly(twin, candidates, example):
+        reasons[layer.weight] = "its parent multiplies by the weight itself"  # type: ignore[index]
+    sparse = {
+        layer: SparseLinear(layer, layout, packed) for layer in candidates if layer.weight not in reasons
+    }
+    _report(twin, reasons, excluded, verbose, packed)
+    if packed:
+        untied = [weight for weight in reasons if weight not in excluded and len(holders[weight]) == 1]
+        pack_on_saving(twin, [holders[weight][0] for weight in untied if packing.saves_space(weight)])
+    else:
+        _warn_if_larger(sparse)
     return replaced(twin, sparse).eval()
+
+
+def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
+    """The modules that hold each matrix as their own parameter."""
+    holders = defaultdict(list)
+    for module in model.modules():
+        for param in module.parameters(recurse=False):
+            if param.dim() > 1:
+                holders[param].append(module)
+    return holders
+
+
+def _reasons_to_stay_dense(
+    model: nn.Module, holders: dict[Tensor, list[nn.Module]], excluded: set[Tensor], max_density: float
+) -> dict[Tensor, str]:
+    on_fast_path: set[nn.Module] = set()  # which takes dense weights, and does not run while it is watched
+    for module in model.modules():
+        if isinstance(module, nn.TransformerEncoderLayer):
+            on_fast_path.update(module.modules())
+    reasons = {}
+    for weight, (layer, *others) in holders.items():
+        if weight in excluded:
+            reasons[weight] = "excluded"
+        elif not layers.is_plain(weight) or weight.is_complex():
+            reasons[weight] = "quantised or complex"
+        elif not (_is_linear(layer) or is_conv1d(layer)) or weight is not layer.weight:
+            reasons[weight] = "not a linear layer"
+        elif others:
+            reasons[weight] = "tied"
+        elif layer in on_fast_path:
+            reasons[weight] = "torch's encoder layer needs it dense"
+        elif weight.count_nonzero() > max_density * weight.numel():
+            reasons[weight] = f"denser than max_density={max_density}"
+    return reasons
+
+
+def _report(
+    model: nn.Module, reasons: dict[Tensor, str], excluded: set[Tensor], verbose: bool, packed: bool
+) -> None:
+    weights = {name: param for name, param in model.named_parameters() if param.dim() > 1}
+    if verbose:
+        notes = {param: f"stays dense: {reason}" for param, reason in reasons.items()}
+        plain = {name: param for name, param in weights.items() if layers.is_plain(param)}
+        print(
+            density_table([Row.of(name, param, notes.get(param, "sparse")) for name, param in plain.items()])
+        )
+    converted = sum(param.numel() for param in weights.values() if param not in reasons)
+    asked = [param for param in reasons if param not in excluded]
+    left = [param for param in asked if packing.saves_space(param)] if converted else asked
+    if sum(param.numel() for param in left) > converted:
+        causes = "; ".join(dict.fromkeys(reasons[param] for param in left))
+        gain = (
+            "Their file is small, but they run no faster"
+            if packed
+            else "packed=True would make their file smaller"
+        )
+        warnings.warn(
+            f"to_sparse converted {len(weights) - len(reasons) or 'no'} layer(s), and left {len(left)} dense "
+            f"({causes}). {gain}, where they have zeros. verbose=True lists them.",
+            stacklevel=3,
+        )
 
 
 def _warn_if_larger(sparse: Mapping[Any, SparseLinear]) -> None:
@@ -84,21 +153,9 @@ def _warn_if_larger(sparse: Mapping[Any, SparseLinear]) -> None:
     if after > before:
         warnings.warn(
             f"the sparse layers take {after / before:.2f} times the space of the dense ones. They save space "
-            "below a density of 1/2 in float32, and of 1/3 in half precision; lower max_density.",
+            "below a density of 1/2 in float32, and of 1/3 in half precision; pass packed=True.",
             stacklevel=3,
         )
-
-
-def _convertible(model: nn.Module) -> list[Any]:
-    """The linear layers that have a real weight of their own."""
-    uses = Counter(param for module in model.modules() for param in module.parameters(recurse=False))
-    on_fast_path: set[nn.Module] = set()  # which takes dense weights, and does not run while it is watched
-    for module in model.modules():
-        if isinstance(module, nn.TransformerEncoderLayer):
-            on_fast_path.update(module.modules())
-    linear: list[Any] = [module for module in model.modules() if _is_linear(module) or is_conv1d(module)]
-    untied = [layer for layer in linear if uses[layer.weight] == 1]
-    return [layer for layer in untied if layer not in on_fast_path and layer.weight.is_floating_point()]
 
 
 @torch.no_grad()
@@ -118,6 +175,13 @@ def _is_linear(module: nn.Module) -> bool:
         return found.shape == expected.shape and bool(((found - expected).abs() <= slack).all())
     except Exception:  # it takes other arguments, or returns something else
         return False
+
+
+def pack_on_saving(model: nn.Module, dense_layers: list[nn.Module]) -> None:
+    for layer in dense_layers:
+        packing.install(layer)
+    if dense_layers:
+        point_to_load_into(model)
 
 
 def replaced(model: nn.Module, sparse: Mapping[Any, SparseLinear]) -> nn.Module:

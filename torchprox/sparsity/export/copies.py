@@ -19,7 +19,7 @@ def plain_copy(model: nn.Module) -> nn.Module:
     """In eval mode, without ``torch.compile``, DDP, pruning masks or parametrisations."""
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    model = _bare(model)
+    model = bare(model)
     if any(map(shards.is_sharded, model.parameters())):
         raise ValueError("the model is sharded; load its full state dict into an unsharded one first")
     # deepcopy refuses a computed weight that has a graph, and a sparse buffer.
@@ -33,17 +33,18 @@ def plain_copy(model: nn.Module) -> nn.Module:
     twin = copy.deepcopy(model, memo).eval()
     for module in list(twin.modules()):
         for name, child in module.named_children():
-            if _bare(child) is not child:
-                setattr(module, name, _bare(child))
+            if bare(child) is not child:
+                setattr(module, name, bare(child))
         make_plain(module)
     return twin
 
 
-def _bare(model: nn.Module) -> nn.Module:
+def bare(model: nn.Module) -> nn.Module:
+    """The model without DDP, ``DataParallel`` or ``torch.compile``."""
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
-        return _bare(model.module)
+        return bare(model.module)
     inner = uncompiled(model)
-    return model if inner is model else _bare(inner)
+    return model if inner is model else bare(inner)
 
 
 @torch.no_grad()

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchprox.roles import is_conv1d
-from torchprox.sparsity.export.convert import replaced
+from torchprox.sparsity.export import packing
+from torchprox.sparsity.export.convert import pack_on_saving, replaced
 from torchprox.sparsity.export.copies import make_plain
-from torchprox.sparsity.export.linear import PACKED, SparseLinear, unpacked
+from torchprox.sparsity.export.linear import SparseLinear
 from torchprox.sparsity.saving import point_to_load_into
 from torchprox.sparsity.units.resize import Resizing
 
@@ -46,19 +47,27 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
             f"got {type(model).__name__} and {type(state_dict).__name__}"
         )
     state = dict(state_dict)
-    _refuse_quantised(state, model.state_dict())
+    _refuse_quantised(state, model)
     sparse_forms = {}
+    packed_layers = []
     new_biases = {}
     for name, module in list(model.named_modules(remove_duplicate=False)):
         prefix = f"{name}." if name else ""
         computed = [*vars(module), *getattr(module, "parametrizations", ())]
         if any(prefix + key in state for key in (*computed, "weight_values")):
             make_plain(module)
-        if f"{prefix}weight" not in state and f"{prefix}weight_values" not in state:
+        for key, _ in module.named_parameters(name, recurse=False):
+            was_packed = packing.is_packed(state, key)
+            if packing.unpack(state, key, is_conv1d(module)):
+                sparse_forms[module] = torch.sparse_csr, True
+            elif was_packed:
+                packed_layers.append(module)
+        if f"{prefix}weight" not in state:
             continue
-        form = _make_dense(state, prefix, module)
-        if form is not None:
-            sparse_forms[module] = form
+        layout = state[f"{prefix}weight"].layout
+        if layout != torch.strided and (isinstance(module, nn.Linear) or is_conv1d(module)):
+            state[f"{prefix}weight"] = state[f"{prefix}weight"].to_dense()
+            sparse_forms[module] = layout, False
         has_gained_bias = f"{prefix}bias" in state and hasattr(module, "bias") and module.bias is None
         if has_gained_bias:  # it took up the constant of a removed unit
             new_biases[module] = state.pop(f"{prefix}bias").to(module.weight, copy=True)
@@ -72,29 +81,24 @@ def load_into(model: nn.Module, state_dict: Mapping[str, Any]) -> nn.Module:
     own.clear()  # what stays is the modules' versions, which some of them check
     own.update(state)
     model.load_state_dict(own, strict=False)
+    pack_on_saving(model, packed_layers)
     return replaced(model, {layer: _as_sparse(layer, *form) for layer, form in sparse_forms.items()})
 
 
-def _refuse_quantised(state: Mapping[str, Any], own: Mapping[str, Any]) -> None:
-    for key, value in state.items():
-        is_other_class = type(value) not in (Tensor, type(own.get(key)))
-        if is_other_class and "dequantize" in vars(type(value)):
+def _refuse_quantised(state: Mapping[str, Any], model: nn.Module) -> None:
+    """But for a weight that is quantised alike on both sides."""
+    own = model.state_dict(keep_vars=True)
+    for key in state.keys() | own.keys():
+        kinds = {type(state.get(key)), type(own.get(key))}
+        if len(kinds) > 1 and any(_is_quantised(kind) for kind in kinds):
             raise ValueError(
-                f"{key} is quantised. Save the model before quantising it, and quantise again after "
+                f"{key} is quantised. Save and load the model before quantising it, and quantise again after "
                 "load_into."
             )
 
 
-def _make_dense(state: dict[str, Any], prefix: str, module: nn.Module) -> tuple[torch.layout, bool] | None:
-    """Make a linear layer's saved weight dense. If it was not, return its layout and if it was packed."""
-    packed = f"{prefix}weight_values" in state
-    layout = torch.sparse_csr if packed else state[f"{prefix}weight"].layout
-    if layout == torch.strided or not (isinstance(module, nn.Linear) or is_conv1d(module)):
-        return None
-    state[f"{prefix}weight"] = unpacked(state, prefix, is_conv1d(module))
-    for key in PACKED:
-        state.pop(prefix + key, None)
-    return layout, packed
+def _is_quantised(kind: type) -> bool:
+    return any("dequantize" in vars(each) for each in kind.__mro__[: -len(Tensor.__mro__)])
 
 
 def _as_sparse(layer: Any, layout: torch.layout, packed: bool) -> SparseLinear:

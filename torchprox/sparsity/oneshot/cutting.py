@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-import torch
 from torch import Tensor
 
 from torchprox.core.update.interrupts import uninterrupted
+from torchprox.precision import full_precision
 from torchprox.prox import NM
 from torchprox.roles import Role
 from torchprox.sparsity.covering import ModelCovering
 from torchprox.sparsity.oneshot.least_squares import sparse_fit
 from torchprox.sparsity.oneshot.moments import Moments
 from torchprox.sparsity.oneshot.products import Product
-from torchprox.sparsity.oneshot.sweep import Batch, sweep
+from torchprox.sparsity.oneshot.sweep import Batch, Sweep
 from torchprox.sparsity.schedule import whole_count
 from torchprox.sparsity.selection.masked import MaskedParam
 from torchprox.sparsity.selection.scores import ScoredParam
@@ -33,6 +33,7 @@ class Cutting:
         notes: What was done to each finished weight, in the order of finishing.
         errors: The relative error of each refitted layer's outputs, by its weight's name.
         short_of_rows: The weights that were refitted on fewer rows than they have inputs.
+        is_consistent: Whether a plain forward pass agreed with the one that the layers were fitted in.
     """
 
     covering: ModelCovering
@@ -43,16 +44,18 @@ class Cutting:
     notes: dict[Tensor, str] = field(default_factory=dict)
     errors: dict[str, float] = field(default_factory=dict)
     short_of_rows: list[Tensor] = field(default_factory=list)
+    is_consistent: bool = True
 
     def run(self, batches: Sequence[Batch], after_each: Callable[[], object]) -> None:
         real = [weight for weight in self.roles if weight.is_floating_point()]
-        with sweep(self.covering.model, batches, real) as layers:
-            for product, moments in layers:
-                if moments.counts.all():
-                    with torch.autocast(product.weight.device.type, enabled=False):
-                        self._refit(product, moments)
-                    after_each()
-                del product, moments  # before the next layer's are made
+
+        def visit(product: Product, moments: Moments) -> None:
+            if moments.counts.all():
+                with full_precision(product.weight.device.type):
+                    self._refit(product, moments)
+                after_each()
+
+        self.is_consistent = Sweep(self.covering.model, batches, real, visit).run()
         for weight in self.roles:
             if weight not in self.notes:
                 self._cut_by_magnitude(weight)
@@ -63,7 +66,8 @@ class Cutting:
         if not self.notes:
             return (
                 "prune has changed no weight. It calls model(x), model(*tuple) or model(**dict) on each "
-                "batch, so a batch must hold the model's inputs alone."
+                "batch, so a batch must hold the model's inputs alone. Those of a sequence-to-sequence model "
+                "include labels or decoder_input_ids."
             )
         last = self.roles[list(self.notes)[-1]].name
         return (
@@ -86,6 +90,8 @@ class Cutting:
         error = float((squared_error / squared_output).sqrt().nan_to_num())
         rows = int(moments.counts.min())
         note = f"error {error:.1%} on {rows:,} rows"
+        if left_out := int(moments.left_out[moments.counts.argmin()]):
+            note += f", {left_out:,} left out as padding"
         if rows < dense.shape[2]:
             self.short_of_rows.append(product.weight)
 

@@ -76,7 +76,8 @@ def _shifted_inverse(gram: Tensor, penalty: float) -> Tensor:
     """(H + ρI)⁻¹. H has a diagonal of about 1 and ρ is at least 0.1, so the factorisation always exists."""
     shifted = gram.clone()
     shifted.diagonal(dim1=1, dim2=2).add_(penalty)
-    return torch.cholesky_inverse(torch.linalg.cholesky(shifted))
+    factor = torch.linalg.cholesky(shifted.cpu() if shifted.is_mps else shifted)  # older MPS has no inverse
+    return torch.cholesky_inverse(factor).to(gram.device)
 
 
 def _project(x: Tensor, count: int, spare: int, pattern: NM | None) -> Tensor:

@@ -16,7 +16,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchprox.core.hosts.internals import buffer_slots
+from torchprox.core.evaluation.generators import RandomState
+from torchprox.core.hosts.internals import free_cublas_workspaces
+from torchprox.sparsity.units.module_state import ModuleState
 
 
 class _Abandoned(BaseException):
@@ -26,31 +28,35 @@ class _Abandoned(BaseException):
 class PausablePass:
     """Runs ``function(pause)`` without gradients. Each call of ``pause(value)`` hands control back.
 
-    What a pass stores in the model's attributes is put back when it resumes, as others have run meanwhile.
+    Its random numbers, and what it stores in the ``stateful`` modules, are put back when it resumes, as others
+    have run meanwhile.
 
     Args:
         cores: The threads that one of its operations may use.
 
     Attributes:
         paused_at: The value of the last pause. It is ``None`` before the start and after the end.
+        result: What the function returned, once it ``has_ended``.
     """
 
     def __init__(
-        self, model: nn.Module, function: Callable[[Callable[[Any], None]], Any], cores: int
+        self, function: Callable[..., Any], stateful: set[nn.Module], device: torch.device, cores: int
     ) -> None:
         self.paused_at: Any = None
-        self._modules = list(model.modules())
-        self._attributes = self._read_attributes()
+        self.result: Any = None
+        self.has_ended = False
+        self._stateful = stateful
+        self._device = device
+        self._state = ModuleState(stateful), RandomState([device])
         self._orders: SimpleQueue[bool] = SimpleQueue()
         self._reports: SimpleQueue[BaseException | None] = SimpleQueue()
-        arguments = (self._run, function, cores, _callers_modes(next(model.parameters()).device.type))
+        arguments = (self._run, function, cores, _callers_modes(device))
         self._thread = threading.Thread(target=contextvars.copy_context().run, args=arguments, daemon=True)
 
     def advance(self) -> None:
         """Run to the next pause or to the end. An error in the pass is raised here."""
-        for module, (attributes, buffers) in zip(self._modules, self._attributes, strict=True):
-            vars(module).update(attributes)
-            buffer_slots(module).update(buffers)
+        for part in self._state:
+            part.restore()
         if self._thread.ident is None:
             self._thread.start()
         else:
@@ -58,16 +64,15 @@ class PausablePass:
         error = self._reports.get()
         if error is not None:
             raise error
-        self._attributes = self._read_attributes()
+        self._state = ModuleState(self._stateful), RandomState([self._device])
+        if self._device.type == "cuda":
+            free_cublas_workspaces()
 
     def abandon(self) -> None:
         """End the pass at its pause, and wait for its thread."""
         self._orders.put(False)
         if self._thread.is_alive():
             self._thread.join()
-
-    def _read_attributes(self) -> list[tuple[dict[str, Any], dict[str, Any]]]:
-        return [(dict(vars(module)), dict(buffer_slots(module))) for module in self._modules]
 
     def _run(self, function: Callable[..., Any], cores: int, modes: list[Any]) -> None:
         try:
@@ -76,7 +81,8 @@ class PausablePass:
             with ExitStack() as stack, suppress(_Abandoned):
                 for mode in modes:
                     stack.enter_context(mode)
-                function(self._pause)
+                self.result = function(self._pause)
+                self.has_ended = True
         except BaseException as error:
             self._reports.put(error)
         else:
@@ -91,9 +97,15 @@ class PausablePass:
             raise _Abandoned
 
 
-def _callers_modes(device_type: str) -> list[Any]:
+def _callers_modes(device: torch.device) -> list[Any]:
     """What torch sets for each thread. Autocast must not cache weights that are about to change."""
     modes: list[Any] = [torch.inference_mode(torch.is_inference_mode_enabled()), torch.no_grad()]
+    device_type = device.type
+    if device_type == "cuda":
+        modes += [
+            torch.cuda.device(torch.cuda.current_device()),
+            torch.cuda.stream(torch.cuda.current_stream(device)),
+        ]
     if torch.get_default_device().type != "cpu":
         modes.append(torch.get_default_device())
     if torch.is_autocast_enabled(device_type):

@@ -14,7 +14,8 @@ class Moments:
     """The mean and covariance of each group's input rows, in at least float32.
 
     Attributes:
-        counts: The rows seen, for each group.
+        counts: The real rows, for each group.
+        left_out: The rows of padding, likewise.
         mean: Groups × 1 × features.
     """
 
@@ -23,12 +24,14 @@ class Moments:
         features = weight[0, 0].numel()
         dtype = vectors.working_dtype(weight)
         self.counts = weight.new_zeros(product.groups, 1, 1, dtype=torch.int64)
+        self.left_out = torch.zeros_like(self.counts)
         self.mean = weight.new_zeros(product.groups, 1, features, dtype=dtype)
         self._scatter = weight.new_zeros(product.groups, features, features, dtype=dtype)
 
-    def add(self, product: Product, padding: Padding) -> None:
+    def add(self, product: Product, twin: Product | None, padding: Padding) -> None:
         """Merge the product's rows by Chan's update, which a large mean does not spoil."""
-        for groups, rows in product.rows(padding):
+        for groups, rows, left_out in product.rows(twin, padding):
+            self.left_out[groups] += left_out
             count = rows.shape[1]
             if not count:
                 continue

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchprox.sparsity.oneshot.padding import Padding
+from torchprox.sparsity.oneshot.real_rows import change_along, change_of_rows, real_rows
 from torchprox.sparsity.units.tracer import Call
 
 CHUNK = 1 << 22
@@ -44,10 +45,17 @@ class Product:
         outputs_first = weight.transpose(0, 1) if self.is_transposed else weight
         return outputs_first.movedim(1, -1).unflatten(0, (self.groups, -1))
 
-    def rows(self, padding: Padding) -> Iterator[tuple[slice, Tensor]]:
-        """Which groups, and their inputs as groups × rows × features, without the rows of padding."""
+    def rows(self, twin: Product | None, padding: Padding) -> Iterator[tuple[slice, Tensor, int]]:
+        """Which groups, their real inputs as groups × rows × features, and how many rows are left out.
+
+        ``twin`` is the same product with another filler in the padding.
+        """
         for group, x in enumerate(self.inputs):
-            yield slice(group, group + 1), padding.real_rows(x).unsqueeze(0)
+            change = None if twin is None else change_of_rows(x, twin.inputs[group], padding)
+            real = real_rows(padding, tuple(x.shape[:-1]), change)
+            rows = x.reshape(1, -1, x.shape[-1])
+            kept = rows if real is None else rows[:, real.flatten().to(x.device)]
+            yield slice(group, group + 1), kept, rows.shape[1] - kept.shape[1]
 
 
 @dataclass
@@ -60,20 +68,27 @@ class Convolution(Product):
     def groups(self) -> int:
         return int(self.call.get(6, "groups", 1))
 
-    def rows(self, padding: Padding) -> Iterator[tuple[slice, Tensor]]:
-        kernel = self.weight.shape[2:]
-        rank = len(kernel)
-        x = self.inputs[0] if self.inputs[0].dim() > rank + 1 else self.inputs[0].unsqueeze(0)
+    @property
+    def samples(self) -> Tensor:
+        x = self.inputs[0]
+        return x if x.dim() == self.weight.dim() else x.unsqueeze(0)
+
+    def rows(self, twin: Product | None, padding: Padding) -> Iterator[tuple[slice, Tensor, int]]:
+        rank = self.weight.dim() - 2
+        x = self.samples
         patches = self._patches(x)  # samples × channels × positions × kernel
         patches = patches.unflatten(1, (self.groups, -1)).movedim(2, -1)
-        real = padding.real_positions(patches.shape[:1] + patches.shape[2 : 2 + rank])
+        change = None
+        if isinstance(twin, Convolution) and twin.samples.shape == x.shape:
+            by_position = change_along(x, twin.samples, 1).unsqueeze(1)
+            change = self._patches(by_position).flatten(-rank).amax(-1).squeeze(1)
+        real = real_rows(padding, (len(x), *patches.shape[2 : 2 + rank]), change)
         samples = max(1, CHUNK // max(math.prod(patches.shape[1:]), 1))
         for start in range(0, len(x), samples):
             chunk = patches[start : start + samples].transpose(0, 1)
             rows = chunk.flatten(2 + rank).flatten(1, 1 + rank)
-            if real is not None:
-                rows = rows[:, real[start : start + samples].flatten().to(rows.device)]
-            yield slice(None), rows
+            kept = rows if real is None else rows[:, real[start : start + samples].flatten().to(x.device)]
+            yield slice(None), kept, rows.shape[1] - kept.shape[1]
 
     def _patches(self, x: Tensor) -> Tensor:
         strides = self._setting(3, "stride", 1)

@@ -51,7 +51,7 @@ def prune(
     done.
 
     Args:
-        model: On any one device. Its modes, buffers, dtypes and ``requires_grad`` stay as they are.
+        model: On any one device. All but its weights and biases stays as it is.
         batches: Inputs like those that the model will get. Each is a tensor, a tuple of ``forward``'s
             arguments or a dict of keywords. One layer's activations for all of them are in memory at once.
         density: The share of each covered layer's weights that stay nonzero, rounded down.
@@ -61,7 +61,7 @@ def prune(
             ``"*.bias"`` keeps the biases as they are.
         include: Names or patterns of matrices to cover although they would be spared. ``exclude`` wins.
         token_mask: From a batch to a mask of samples × positions that is true for real tokens, or to ``None``
-            if all are real. By default the batch's ``attention_mask`` or ``key_padding_mask``.
+            if all are real. By default it finds the batch's masks, and warns where it is not sure.
         progress: Whether to show a bar. By default it shows on a terminal, once the work has proved long.
 
     Examples:
@@ -110,12 +110,26 @@ def prune(
         raise
 
     _warn_of_weak_fits(cutting)
+    doubts = [doubt for batch in calibration for doubt in batch.padding.doubts]
+    if doubts and token_mask is None:
+        warnings.warn(
+            f"prune is not sure which rows are padding: {doubts[0]}. The report shows the rows that each layer "
+            "used. If they are wrong, prune a fresh copy with token_mask=, or on batches without padding.",
+            stacklevel=3,
+        )
     table = [Row.of(role.name, param, cutting.notes[param]) for param, role in roles.items()]
     return PruneReport(table, cutting.errors, spared)
 
 
 def _warn_of_weak_fits(cutting: Cutting) -> None:
     roles = cutting.roles
+    if not cutting.is_consistent:
+        warnings.warn(
+            "prune's batches disturbed each other, so layers were fitted on wrong inputs: the model keeps state "
+            "outside its modules' attributes, or writes to a tensor in place. Prune a fresh copy on one batch "
+            "without padding.",
+            stacklevel=4,
+        )
     unseen = [role.name for role in roles.values() if role.name not in cutting.errors]
     if unseen:
         warnings.warn(
@@ -141,9 +155,7 @@ def _check_model(model: nn.Module) -> None:
             "the model is spread over ranks, which would each cut it in their own way; prune it first"
         )
     if lora.adapted_layers(model):
-        raise ValueError(
-            "the model has LoRA adapters, which would fill the zeros; prune model.merge_and_unload()"
-        )
+        raise ValueError("the model has adapters, which would fill the zeros; prune model.merge_and_unload()")
     if any(param.is_meta for param in model.parameters()):
         raise ValueError("the model has weights on the meta device; load all of it, without offloading")
 
@@ -155,8 +167,8 @@ def _read(model: nn.Module, batches: Any, token_mask: Callable[[Any], Tensor | N
     for number, batch in enumerate(itertools.islice(batches, MOST_THREADS + 1)):
         if any(x.isnan().any() for x in tensors_in(batch)):
             raise FloatingPointError(f"batch {number} holds a NaN")
-        padding = Padding.of(model, batch) if token_mask is None else Padding.given(token_mask(batch))
-        read.append(Batch(mapped(Tensor.clone, batch), padding))  # a loader may use its memory again
+        own = mapped(Tensor.clone, batch)  # a loader may use its memory again
+        read.append(Batch(own, Padding.of(model, own, token_mask)))
     if not read:
         raise ValueError("batches is empty; if it is a generator, it may have been used up")
     if len(read) > MOST_THREADS:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
+import itertools
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -12,11 +13,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchprox.core.evaluation.generators import RandomState
 from torchprox.sparsity.oneshot.lockstep import PausablePass
 from torchprox.sparsity.oneshot.moments import Moments
 from torchprox.sparsity.oneshot.padding import Padding
 from torchprox.sparsity.oneshot.products import Product, Watcher
 from torchprox.sparsity.units import examples
+from torchprox.sparsity.units.module_state import ModuleState
 
 MOST_THREADS = 4096
 """A paused pass keeps its team of worker threads, and a process can have only some thousands."""
@@ -26,105 +29,203 @@ class Batch(NamedTuple):
     inputs: Any
     padding: Padding
 
+    @property
+    def versions(self) -> list[Any]:
+        """Its inputs, and if it has padding those of its twin."""
+        return [self.inputs, self.padding.refilled(self.inputs)] if self.padding.fillings else [self.inputs]
 
-class _Use(NamedTuple):
-    is_transposed: bool
-    bias: Tensor | None
 
+class Sweep:
+    """Calls ``visit`` for each weight that runs, with one of its products and the moments of all its inputs.
 
-@contextmanager
-def sweep(
-    model: nn.Module, batches: Sequence[Batch], weights: Sequence[Tensor]
-) -> Iterator[Iterator[tuple[Product, Moments]]]:
-    """Gives an iterator over the weights that run: one product with each, and the moments of all its inputs.
-
-    The passes wait before the product, so what the caller writes to a weight shapes the later layers' inputs.
-    The product has a bias only if all the weight's products share it.
+    The passes wait before the product, so what ``visit`` writes to the weight shapes the later layers' inputs.
+    The product has a bias only if all the weight's products share it. A batch with padding has a second pass,
+    its *twin*, with another filler.
     """
-    with ExitStack() as stack:
-        stack.enter_context(examples.undisturbed(model))
-        stack.enter_context(_without_key_value_caches(model))
+
+    def __init__(
+        self,
+        model: nn.Module,
+        batches: Sequence[Batch],
+        weights: Sequence[Tensor],
+        visit: Callable[[Product, Moments], None],
+    ) -> None:
+        self._model = model
+        self._batches = batches
+        self._visit = visit
+        self._place = {weight: number for number, weight in enumerate(weights)}
+        self._waiting = set(weights)
+        self._device: torch.device | None = next(model.parameters()).device
+        self._modules = list(model.modules())
+        self._holders = _holders(model)
+        self._stateful: set[nn.Module] = set()
+        self._repeated: set[Tensor] = set()
+        self._uses: dict[Tensor, set[tuple[bool, Tensor | None]]] = defaultdict(set)
+
+    def run(self) -> bool:
+        """Returns whether the first batch's pass ended as a plain one through the finished model does."""
+        with ExitStack() as stack:
+            stack.enter_context(examples.undisturbed(self._model))
+            stack.enter_context(_without_key_value_caches(self._model))
+            self._random_state = RandomState({param.device for param in self._model.parameters()})
+            self._survey()
+            pairs = self._start(stack)
+            self._go_through(pairs)
+            for each in itertools.islice(itertools.chain.from_iterable(pairs), 1, None):
+                each.abandon()
+            first = pairs[0][0]
+            while not first.has_ended:
+                first.advance()
+            plain = self._alone(self._batches[0].inputs, [], lambda product: None)
+            return examples.agree(list(examples.tensors_in(first.result)), list(examples.tensors_in(plain)))
+
+    # ---- before any weight changes
+
+    def _survey(self) -> None:
+        """Learn how the batches use the weights, and which modules keep state."""
+        self._pristine = ModuleState([])
+        everything = ModuleState(self._modules)
+        for batch in self._batches:
+            try:
+                self._survey_batch(batch, everything)
+            except RuntimeError:
+                if self._device is None or self._device.type == "cpu":
+                    raise
+                self._device = None  # some input must stay where it is, as the lengths of packed sequences do
+                everything.restore()
+                self._survey_batch(batch, everything)
+            self._stateful.update(everything.changed(self._modules))
+            everything.restore()
+        self._pristine = ModuleState(self._stateful)
+        for weight, uses in self._uses.items():
+            if (
+                len({is_transposed for is_transposed, _ in uses}) > 1
+            ):  # a tied autoencoder: no one matrix problem
+                self._waiting.remove(weight)
+        padded = [batch for batch in self._batches if batch.padding.fillings]
+        try:
+            for batch in padded[:1]:
+                self._alone(batch.versions[1], [], lambda product: None)
+        except Exception:
+            for batch in padded:
+                batch.padding.fillings.clear()
+                batch.padding.doubts.append("the model does not run with another filler under the mask")
+
+    def _survey_batch(self, batch: Batch, everything: ModuleState) -> None:
+        counts: Counter[Tensor] = Counter()
+
+        def note(product: Product) -> None:
+            counts[product.weight] += 1
+            self._uses[product.weight].add((product.is_transposed, product.bias))
+            self._stateful.update(
+                everything.changed(self._holders[product.weight])
+            )  # it may be gone by the end
+
+        self._alone(batch.inputs, list(self._place), note)
+        self._repeated.update(weight for weight, count in counts.items() if count > 1)
+
+    # ---- in lockstep
+
+    def _start(self, stack: ExitStack) -> list[list[PausablePass]]:
+        """For each batch its pass, and its twin if it has one."""
+        inputs = [batch.versions for batch in self._batches]
         cores = torch.get_num_threads()
-        cores_each = min(cores, MOST_THREADS // len(batches))
+        cores_each = max(min(cores, MOST_THREADS // sum(map(len, inputs))), 1)
         if cores_each < cores:
             stack.callback(torch.set_num_threads, cores)
-        waiting = set(weights)
-        passes = []
-        for batch in batches:
-            passes.append(PausablePass(model, partial(_watch, model, batch, weights, waiting), cores_each))
-            stack.callback(passes[-1].abandon)
-        yield _layers(model, batches, weights, passes, waiting)
+        self._reset()
 
+        def run(own: Any, pause: Callable[[Product], None]) -> Any:
+            result = self._watch(own, list(self._place), pause)
+            return result if own is self._batches[0].inputs else None  # the others would only take memory
 
-def _layers(
-    model: nn.Module,
-    batches: Sequence[Batch],
-    weights: Sequence[Tensor],
-    passes: list[PausablePass],
-    waiting: set[Tensor],
-) -> Iterator[tuple[Product, Moments]]:
-    uses = _survey(model, batches[0], weights)
-    for weight, own in uses.items():
-        if len({use.is_transposed for use in own}) > 1:  # as in a tied autoencoder: no one matrix problem
-            waiting.remove(weight)
-    place = {weight: number for number, weight in enumerate(weights)}
-    arrived = passes
-    while waiting:
-        for each in arrived:
-            each.advance()
-        products = [each.paused_at for each in passes if each.paused_at is not None]
-        if not products:
-            return
-        # Batches part ways where they are routed to different experts. The earliest layer goes first.
-        product = min(products, key=lambda product: place[product.weight])
+        def start(own: Any) -> PausablePass:
+            function = partial(run, own)
+            started = PausablePass(
+                function, self._stateful, next(self._model.parameters()).device, cores_each
+            )
+            stack.callback(started.abandon)
+            return started
+
+        return [list(map(start, pair)) for pair in inputs]
+
+    def _go_through(self, pairs: list[list[PausablePass]]) -> None:
+        passes = list(itertools.chain.from_iterable(pairs))
+        due = passes
+        while self._waiting:
+            for each in due:
+                each.advance()
+            weights = [each.paused_at.weight for each in passes if each.paused_at is not None]
+            if not weights:
+                return
+            # Batches part ways where they are routed to different experts. The earliest layer goes first.
+            weight = min(weights, key=self._place.__getitem__)
+            due = [each for each in passes if each.paused_at is not None and each.paused_at.weight is weight]
+            self._serve(due[0].paused_at, pairs)
+            self._waiting.remove(weight)
+            torch.clear_autocast_cache()
+
+    def _serve(self, product: Product, pairs: list[list[PausablePass]]) -> None:
         weight = product.weight
         moments = Moments(product)
-        arrived = []
-        for each, batch in zip(passes, batches, strict=True):
-            has_arrived = each.paused_at is not None and each.paused_at.weight is weight
-            if has_arrived:
-                arrived.append(each)
-            if len(uses[weight]) > 1:  # its later inputs show only in a pass that goes on to the end
-                _watch(model, batch, [weight], waiting, partial(moments.add, padding=batch.padding))
-            elif has_arrived:
-                moments.add(each.paused_at, batch.padding)
-        del products
-        if any(use.bias is not product.bias for use in uses[weight]):
+        for batch, pair in zip(self._batches, pairs, strict=True):
+            if weight in self._repeated:  # its later inputs show only in a pass that goes on to the end
+                found = [self._all_products(inputs, weight) for inputs in batch.versions]
+            else:
+                found = [
+                    [each.paused_at] if each.paused_at and each.paused_at.weight is weight else []
+                    for each in pair
+                ]
+            for number, own in enumerate(found[0]):
+                if len(pair) == 1:
+                    moments.add(own, None, batch.padding)
+                elif number < len(found[1]):  # else only padding was routed here
+                    moments.add(own, found[1][number], batch.padding)
+        if any(bias is not product.bias for _, bias in self._uses[weight]):
             product = replace(product, bias=None)
-        yield product, moments
-        del product, moments
-        waiting.remove(weight)
-        torch.clear_autocast_cache()
+        self._visit(product, moments)
+
+    def _all_products(self, inputs: Any, weight: Tensor) -> list[Product]:
+        found: list[Product] = []
+
+        def keep(product: Product) -> None:
+            found.append(replace(product, inputs=tuple(x.clone() for x in product.inputs)))
+
+        self._alone(inputs, [weight], keep)
+        return found
+
+    # ---- one pass
+
+    def _reset(self) -> None:
+        self._pristine.restore()
+        self._random_state.restore()
+
+    def _alone(self, inputs: Any, weights: Sequence[Tensor], report: Callable[[Product], None]) -> Any:
+        """A whole pass in this thread, from the state in which the model was found."""
+        self._reset()
+        return self._watch(inputs, weights, report)
+
+    def _watch(self, inputs: Any, weights: Sequence[Tensor], report: Callable[[Product], None]) -> Any:
+        """Run one batch, and report its products with those ``weights`` that are still waiting."""
+
+        def report_if_waiting(product: Product) -> None:
+            if product.weight in self._waiting:
+                report(product)
+
+        copies = examples.mapped(
+            lambda x: x.to(self._device or x.device, copy=True), inputs
+        )  # it may work in place
+        with Watcher(weights, report_if_waiting):
+            return examples.call(self._model, copies)
 
 
-def _survey(model: nn.Module, batch: Batch, weights: Sequence[Tensor]) -> dict[Tensor, list[_Use]]:
-    """Each weight's products in one batch."""
-    uses = defaultdict(list)
-
-    def note(product: Product) -> None:
-        uses[product.weight].append(_Use(product.is_transposed, product.bias))
-
-    _watch(model, batch, weights, set(weights), note)
-    return uses
-
-
-def _watch(
-    model: nn.Module,
-    batch: Batch,
-    weights: Sequence[Tensor],
-    waiting: set[Tensor],
-    report: Callable[[Product], None],
-) -> None:
-    """Run one batch, and report its products with those ``weights`` that are still ``waiting``."""
-    device = next(model.parameters()).device
-    inputs = examples.mapped(lambda x: x.to(device, copy=True), batch.inputs)  # the model may work in place
-
-    def report_if_waiting(product: Product) -> None:
-        if product.weight in waiting:
-            report(product)
-
-    with Watcher(weights, report_if_waiting):
-        examples.call(model, inputs)
+def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
+    """For each parameter, the modules that hold it, directly or not."""
+    holders = defaultdict(list)
+    for module in model.modules():
+        for param in module.parameters():
+            holders[param].append(module)
+    return holders
 
 
 @contextmanager

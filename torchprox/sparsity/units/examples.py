@@ -10,9 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchprox.batches.rows import map_items
 from torchprox.core.evaluation.buffers import SavedBuffers
 from torchprox.core.evaluation.generators import RandomState
 from torchprox.core.hosts.internals import compiler_is_loaded
+from torchprox.sparsity.units.module_state import ModuleState
 
 CACHES = ("past_key_values", "cache_params")
 """Outputs that only feed the model itself again, and so may change shape."""
@@ -32,11 +34,7 @@ def tensors_in(value: Any) -> Iterator[Tensor]:
 
 def mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
     """``value`` with the function applied to each tensor in it."""
-    if isinstance(value, Mapping):
-        return {key: mapped(function, item) for key, item in value.items()}
-    if type(value) in (tuple, list):
-        return type(value)(mapped(function, item) for item in value)
-    return function(value) if isinstance(value, Tensor) else value
+    return map_items(lambda item: function(item) if isinstance(item, Tensor) else item, value)
 
 
 def scrambled(example: Any) -> Any:
@@ -66,23 +64,21 @@ def undisturbed(model: nn.Module, training: bool = False) -> Iterator[None]:
 
     Normalisation keeps to its running statistics even when ``training``. Every use draws the same numbers.
     """
-    modes = [(module, module.training) for module in model.modules()]
+    state = ModuleState(model.modules())
     buffers = SavedBuffers()
     random_state = RandomState({param.device for param in model.parameters()})
     buffers.add(model.modules())
-    casting = {module: vars(module).pop("forward") for module, _ in modes if _has_autocast_forward(module)}
     try:
-        for module, _ in modes:
+        for module in model.modules():
             module.training = training and not hasattr(module, "running_mean")
+            if _has_autocast_forward(module):
+                del vars(module)["forward"]
         with torch.compiler.set_stance("force_eager") if compiler_is_loaded() else nullcontext():
             yield
     finally:
+        state.restore()
         buffers.restore()
         random_state.restore()
-        for module, mode in modes:
-            module.training = mode
-        for module, forward in casting.items():
-            vars(module)["forward"] = forward
 
 
 def _has_autocast_forward(module: nn.Module) -> bool:
