@@ -397,9 +397,9 @@ def test_a_source_and_a_target_of_one_length_keep_their_own_masks():
         ({"labels": ids.where(torch.arange(12) < 3, -100)}, 24),
         ({"decoder_input_ids": ids}, 96),
     ]:
-        report = torchprox.prune(
-            models.t5(), [{"input_ids": ids, "attention_mask": real.long(), **target}], 0.5
-        )
+        model = models.t5()
+        model.config.decoder_start_token_id = 0
+        report = torchprox.prune(model, [{"input_ids": ids, "attention_mask": real.long(), **target}], 0.5)
         source = int(real.sum())
         assert rows_used(report) == [source] * 6 + [count] * 5 + [source] * 2 + [count] * 3
 

@@ -52,7 +52,7 @@ def to_sparse(
         example: One batch, as `shrink` takes it. Running it shows which weights a parent uses directly.
             Without it, that is guessed from the names in each module's compiled ``forward``.
         exclude: Names or patterns of layers to leave dense.
-        verbose: Print what became of each weight, and why. It warns anyway if most stay dense.
+        verbose: Print what became of each weight, and why. It warns anyway if nine tenths stay dense.
 
     Examples:
         >>> import torch, torchprox
@@ -133,7 +133,7 @@ def _report(
     converted = sum(param.numel() for param in weights.values() if param not in reasons)
     asked = [param for param in reasons if param not in excluded]
     left = [param for param in asked if packing.saves_space(param)] if converted else asked
-    if sum(param.numel() for param in left) > converted:
+    if sum(param.numel() for param in left) > 9 * converted:
         causes = "; ".join(dict.fromkeys(reasons[param] for param in left))
         gain = (
             "Their file is small, but they run no faster"

@@ -55,7 +55,7 @@ class Padding:
             decoders["labels"] = labels
             padding.tokens.add(tuple(labels.shape))
             padding._add(labels != IGNORED_LABEL, decoders)
-        padding.governs_all = not decoders and len(padding.masks) <= 1
+        padding.governs_all &= not decoders and len(padding.masks) <= 1
         return padding
 
     def refilled(self, batch: Any) -> Any:
@@ -80,6 +80,7 @@ class Padding:
                 continue
             self._add(real, governed)
             unclaimed = {other: x for other, x in unclaimed.items() if other not in governed}
+        self.governs_all = all("position" in name or name in candidates for name in unclaimed)
 
     def _add(self, mask: Tensor | None, governed: Inputs) -> None:
         if mask is None:
