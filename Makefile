@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-oldest docs benchmark
+.PHONY: run test test-all test-oldest docs benchmark
 
 run: $(VENV)/.experiments
 	$(BIN)/torchprox run $(ARGS)
@@ -14,6 +14,11 @@ test: $(VENV)/.test
 	$(BIN)/mypy
 	$(BIN)/mkdocs build --strict
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup $(ARGS)
+
+# Before a release: what `make test` leaves out.
+test-all: $(VENV)/.test
+	TORCHPROX_ALL_METHODS=1 TORCHPROX_ALL_MODELS=1 TORCHPROX_INDUCTOR=1 $(MAKE) test
+	$(MAKE) test-oldest
 
 # The suite on the oldest torch that pyproject.toml allows, in an environment of its own.
 OLDEST ?= .venv-oldest

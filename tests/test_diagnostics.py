@@ -45,3 +45,9 @@ def test_measuring_changes_nothing(method, steps):
     assert torchprox.stationarity(loop.optimizer, loop.closures()["full_closure"]) > 0
     assert_identical(everything(loop), before)
     assert all(p.grad is grad for p, grad in zip(loop.model.parameters(), grads, strict=True))
+
+
+def test_density_does_not_count_a_sparse_buffer():
+    model = nn.Linear(3, 3)
+    model.register_buffer("adjacency", torch.eye(40).to_sparse())
+    assert torchprox.density(model) == 1.0

@@ -13,7 +13,10 @@ from tests import models
 from tests.experiments.helpers import ROOT, write_mnist
 from tests.torchrun import on_two_ranks
 
-pytestmark = [pytest.mark.xdist_group("frameworks"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.xdist_group("frameworks"),
+    pytest.mark.filterwarnings("ignore", "error::UserWarning", "ignore:'pin_memory'"),
+]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PAGES = [
     page

@@ -21,8 +21,8 @@ STORED = Path(__file__).with_name("stored")
 PUBLIC = """
     DensityBudget GIProxSVRG HybridSGD ImportanceSampler PStorm ProxAdamW ProxLBFGS ProxLSVRG ProxOptimizer
     ProxSGD ProxSVRGPlus SpiderBoost VMSVRG accumulate density full_pass is_reference_pass layer_density
-    FitResult fit fit_path load_into load_pretrained param_groups prox regularizer_value shrink solver sparsify stationarity
-    to_sparse prune PruneReport ProxShampoo factor_sizes
+    FitResult fit fit_path load_into load_pretrained param_groups prox regularizer_value shrink solver
+    sparsify stationarity to_sparse prune PruneReport ProxShampoo factor_sizes
 """
 LAYERS = [
     {"roles", "moved", "precision"},
@@ -132,14 +132,15 @@ def test_released_pickles_continue_as_they_did(release, name, steps):
     assert_near(loop.weights(), stored["later"], 1e-7)
 
 
-def runs_of_release_3():
+def recent_runs():
     """Each run after 5 steps, as state dicts and as a pickle, with the weights 7 steps later."""
-    return torch.load(STORED / "runs-release3.pt", weights_only=True)
+    files = [torch.load(STORED / f"runs-release{number}.pt", weights_only=True) for number in (3, 4)]
+    return {name: run for runs in files for name, run in runs.items()}
 
 
-@pytest.mark.parametrize("name", runs_of_release_3())
-def test_checkpoints_of_release_3_continue_as_they_did(name):
-    stored = runs_of_release_3()[name]
+@pytest.mark.parametrize("name", recent_runs())
+def test_recent_checkpoints_continue_as_they_did(name):
+    stored = recent_runs()[name]
     loop = Loop(BY_NAME[stored["method"]], prox=None)
     if stored["density"]:
         torchprox.sparsify(loop.model, loop.optimizer, stored["density"], 16)
@@ -148,9 +149,9 @@ def test_checkpoints_of_release_3_continue_as_they_did(name):
     assert_near(loop.run(7).weights(), stored["later"], 1e-7)
 
 
-@pytest.mark.parametrize("name", runs_of_release_3())
-def test_pickles_of_release_3_continue_as_they_did(name):
-    stored = runs_of_release_3()[name]
+@pytest.mark.parametrize("name", recent_runs())
+def test_recent_pickles_continue_as_they_did(name):
+    stored = recent_runs()[name]
     loop = Loop(BY_NAME[stored["method"]])
     loop.model, loop.optimizer, _ = pickle.loads(stored["pickle"].numpy().tobytes())
     for closure in loop.method.closures:

@@ -27,7 +27,7 @@ from torchprox.sparsity.oneshot.prune import prune
 from torchprox.sparsity.oneshot.report import PruneReport
 from torchprox.sparsity.sparsify import sparsify
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "VMSVRG",
     "DensityBudget",

@@ -43,7 +43,7 @@ def step_times(runs: Runs, entries: list[Entry]) -> dict[Entry, float]:
 
 
 def share_to_match(runs: Runs, ours: Entry, rival: Entry) -> float:
-    """The least share of the steps, in twentieths, whose whole schedule, tuned anew, ends as well as the rival's."""
+    """The least share of the steps, in twentieths, in which a run, tuned anew, matches the rival."""
     sign = JOBS[ours.job].data.sign
     goal = sign * runs.test_curves(rival)[:, -1].mean()
 

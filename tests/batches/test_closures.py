@@ -3,6 +3,7 @@ from collections import namedtuple
 import pytest
 import torch
 import torch.nn.functional as F
+from torch import nn
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 import torchprox
@@ -129,3 +130,10 @@ def test_a_sum_beyond_float16s_range_still_gives_its_mean():
     weight = torch.ones(1, dtype=torch.float16, requires_grad=True)
     torchprox.full_pass(torch.full((400, 1, 1), 200.0), lambda batch: (weight * batch).mean())()
     assert weight.grad.item() == 200
+
+
+def test_a_full_pass_gives_the_mean_of_sparse_gradients():
+    table, rows = nn.EmbeddingBag(6, 2, sparse=True), torch.randint(6, (20, 3))
+    (expected,) = torch.autograd.grad(table(rows).square().mean(), table.weight)
+    torchprox.full_pass(rows.split(8), lambda batch: table(batch).square().mean())()
+    assert_near(table.weight.grad.to_dense(), expected.to_dense(), 1e-6)

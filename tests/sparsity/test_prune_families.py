@@ -16,10 +16,10 @@ SIZES = {
     64: "vocab_size decoder_vocab_size",
     16: "hidden_size d_model n_embd embedding_size dim emb_dim d_embed output_hidden_size pooler_hidden_size "
     "word_embed_proj_dim",
-    24: "intermediate_size d_ff ffn_dim encoder_ffn_dim decoder_ffn_dim hidden_dim d_inner moe_intermediate_size "
-    "shared_expert_intermediate_size",
-    2: "num_hidden_layers num_layers num_decoder_layers encoder_layers decoder_layers num_attention_heads num_heads "
-    "encoder_attention_heads decoder_attention_heads num_key_value_heads num_experts_per_tok",
+    24: "intermediate_size d_ff ffn_dim encoder_ffn_dim decoder_ffn_dim hidden_dim d_inner "
+    "moe_intermediate_size shared_expert_intermediate_size",
+    2: "num_hidden_layers num_layers num_decoder_layers encoder_layers decoder_layers num_attention_heads "
+    "num_heads encoder_attention_heads decoder_attention_heads num_key_value_heads num_experts_per_tok",
     8: "head_dim d_kv d_head num_mel_bins",
     4: "num_experts num_local_experts",
     1: "pad_token_id bos_token_id decoder_start_token_id",
@@ -27,9 +27,9 @@ SIZES = {
 SOUND = dict(conv_dim=(8, 8), conv_stride=(4, 2), conv_kernel=(8, 3), num_conv_pos_embedding_groups=2)
 LAYER_NORM = SOUND | dict(feat_extract_norm="layer", num_conv_pos_embeddings=4)
 TEXT = (
-    "bert roberta albert distilbert electra deberta deberta-v2 mpnet modernbert roformer ernie xlm-roberta xlnet "
-    "longformer big_bird convbert llama mistral mixtral qwen2 qwen3 qwen3_moe gemma2 phi phi3 gpt2 gpt_neox gptj "
-    "opt bloom falcon olmo2 stablelm starcoder2 mamba nystromformer"
+    "bert roberta albert distilbert electra deberta deberta-v2 mpnet modernbert roformer ernie "
+    "xlm-roberta xlnet longformer big_bird convbert llama mistral mixtral qwen2 qwen3 qwen3_moe gemma2 "
+    "phi phi3 gpt2 gpt_neox gptj opt bloom falcon olmo2 stablelm starcoder2 mamba nystromformer"
 )
 SEQ2SEQ = "t5 mt5 umt5 longt5 switch_transformers nllb-moe bart mbart pegasus marian m2m_100 blenderbot led"
 AUDIO = "wav2vec2 hubert wavlm data2vec-audio wav2vec2-conformer whisper speech_to_text"

@@ -65,7 +65,7 @@ class LrWatch:
 
 def _scheduled_peak(step: Step) -> float:
     """The highest ``lr`` that torch's schedulers have announced."""
-    return max(float(group.get("max_lr", group.get("initial_lr", 0.0))) for group in step.groups)
+    return max(float(group.get("max_lr") or group.get("initial_lr") or 0.0) for group in step.groups)
 
 
 def _sample(step: Step) -> Vector:

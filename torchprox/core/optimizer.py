@@ -291,6 +291,7 @@ class ProxOptimizer(torch.optim.Optimizer):
     def restrain(self, param: Tensor, restraint: Restraint) -> None:
         """Add to the prox of ``param`` in the coming step, under a metric that `Metric.takes_restraints`."""
         self._workspace.restraints[param] = restraint
+        self._workspace.held.setdefault(param, None)  # an unpickled optimizer has not been told yet
 
     def weights_edited(self) -> None:
         """Tell the parts that a budget has changed the weights since the last step."""

@@ -53,10 +53,14 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         default=[],
         metavar="KEY=VALUE",
-        help="override a key, as in optimizer.lr=0.1",
+        help="override a key with a TOML value or a string, as in optimizer.lr=0.1; can be repeated",
     )
     add(
-        "--only", action="append", default=[], metavar="PATTERN", help="train only the runs whose names match"
+        "--only",
+        action="append",
+        default=[],
+        metavar="PATTERN",
+        help="train only the runs whose names hold this, with *, ?, [..] and a last $; can be repeated",
     )
     add("--list", action="store_true", help="print the names of the runs, and train nothing")
     add("--download", action="store_true", help="fetch MNIST if it is missing")

@@ -169,15 +169,15 @@ def _cuts(data: Data) -> Iterator[tuple[Batch, list[Batch]]]:
 
 
 def _object_to_batches(objective: Objective, batch: Batch) -> None:
-    """Refuse them. It only warns if ``rows=`` says how to weigh them, or the loss cannot be tried on pieces."""
+    """Refuse them, or only warn if ``rows=`` weighs them or the loss cannot be tried on pieces."""
     data = objective.data
     takes_pieces = False
     with suppress(IndexError, TypeError, *DOMAIN_ERRORS):
         takes_pieces = objective.loss(data.part(batch, slice(2))) is not None
     remedies = (
-        "With weights on classes or rows, or ignored labels, pass rows=, from a batch to the sum of its weights. "
-        "Return a mean and not a sum, and do not use autocast. If the rows affect each other, or if the list "
-        "holds inputs and targets, pass the tensors as a tuple, with no batch_size."
+        "With weights on classes or rows, or ignored labels, pass rows=, from a batch to the sum of its "
+        "weights. Return a mean and not a sum, and do not use autocast. If the rows affect each other, or "
+        "if the list holds inputs and targets, pass the tensors as a tuple, with no batch_size."
     )
     if not objective.on_all_ranks(not takes_pieces or data.given_rows is not None):
         raise ValueError(f"loss_fn is not a mean over rows, so batches would change it. {remedies}")

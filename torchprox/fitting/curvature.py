@@ -235,7 +235,7 @@ class FromDifferences:
         return curvature
 
     def _change(self, iterate: Iterate, move: Tensor) -> Tensor:
-        """Of the gradient along ``move``, or if the loss is not defined there, along its size; or else NaN."""
+        """Of the gradient along ``move``, or outside the loss's domain along its size; or else NaN."""
         centring = self._centring
         for step in (move, move.abs()):
             point = through_prox(self._objective.weights.blocks, iterate.x + step, step=0.0)

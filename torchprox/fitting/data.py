@@ -195,9 +195,9 @@ def _as_tensor(column: Any, dtype: torch.dtype) -> Tensor:
     if hasattr(column, "tocsr"):
         matrix = column.tocsr(copy=True)
         matrix.sum_duplicates()
-        indices = map(torch.from_numpy, (matrix.indptr, matrix.indices))
+        offsets, indices = map(torch.from_numpy, (matrix.indptr, matrix.indices))
         values = torch.from_numpy(matrix.data).to(dtype)
-        return torch.sparse_csr_tensor(*indices, values, matrix.shape, check_invariants=True)  # type: ignore[call-arg]
+        return torch.sparse_csr_tensor(offsets, indices, values, matrix.shape, check_invariants=True)
     array = column.__array__()
     if array.dtype.kind not in "biufc":
         raise TypeError(

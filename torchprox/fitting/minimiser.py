@@ -32,11 +32,11 @@ DENSE_STEPS = 25
 DENSE_ITERATIONS = 1000
 """For their subproblem, where its own Newton's method does not apply."""
 FLATTEST = 1e-8
-"""Where there is no dense metric, the flattest valley that is ruled out, as a share of a weight's curvature."""
+"""The flattest valley that is ruled out without a dense metric, as a share of a weight's curvature."""
 
 
 def minimise(search: Search, goal: float = -math.inf) -> Reason | None:
-    """Take steps until there is a reason to stop. It is ``None`` if the objective has fallen below ``goal``."""
+    """Take steps until there is a reason to stop, or else until the objective is below ``goal``."""
     # A network is left to L-BFGS first, as a long step could saturate it.
     prefers_newton = hessian.is_cheap(search.objective) and not search.start.hidden.any()
     limit = min(max(len(search.iterate.x), 2 * lbfgs.WINDOW), 200)

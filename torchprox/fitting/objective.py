@@ -59,7 +59,7 @@ class Objective:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        """Undo what the caller has set for speed. DDP must expect no backward pass, as we do the averaging."""
+        """Undo what the caller has set for speed. DDP must expect no backward pass, as we average."""
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())

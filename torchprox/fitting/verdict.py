@@ -25,17 +25,18 @@ Reason = Literal[
 CONVERGED = ("minimum", "exact fit")
 ADVICE = {
     "max_passes": "it used up max_passes={max_passes:g}. Raise that or tol, or call it again to go on",
-    "stalled": "no step lowers the objective, but nothing shows that it is least. The loss may have kinks, as the "
-    "hinge, the absolute error and ReLU do, or the weights may depend on each other too closely",
+    "stalled": "no step lowers the objective, but nothing shows that it is least. The loss may have "
+    "kinks, as the hinge, the absolute error and ReLU do, or the weights may depend on each other too "
+    "closely",
     "rounding": "rounding is the limit. Standardise the features, or use model.double() with float64 data",
-    "inexact map": "the operator's map is found by iteration, and its error exceeds tol. Lower the operator's "
-    "tolerance, or raise tol",
-    "untested": "no more gain is in sight, but a flat valley could not be ruled out. Standardise the features, or "
-    "give the data as rows",
-    "separation": "the loss falls for ever as the weights grow, as when the classes are perfectly separated. Add a "
-    "penalty",
-    "dead layer": "the hidden layers have no effect on the loss, as they are saturated or zero. Standardise the "
-    "features and targets, or lower the penalty",
+    "inexact map": "the operator's map is found by iteration, and its error exceeds tol. Lower the "
+    "operator's tolerance, or raise tol",
+    "untested": "no more gain is in sight, but a flat valley could not be ruled out. Standardise the "
+    "features, or give the data as rows",
+    "separation": "the loss falls for ever as the weights grow, as when the classes are perfectly "
+    "separated. Add a penalty",
+    "dead layer": "the hidden layers have no effect on the loss, as they are saturated or zero. "
+    "Standardise the features and targets, or lower the penalty",
 }
 SLACK = 3
 """Each error that the test cannot remove may be this many times the tolerance."""

@@ -85,7 +85,7 @@ def _newton_direction(matrix: Tensor, slope: Tensor, is_held: Tensor, is_freed: 
 def _advance(
     matrix: Tensor, slope: Tensor, z: Tensor, direction: Tensor, low: Tensor, high: Tensor
 ) -> tuple[Tensor, bool]:
-    """The whole step if no limit is in the way, and whether that is so. Else the best of some clipped ones."""
+    """The whole step, or if a limit is in the way the best of some clipped ones; and if it is whole."""
     limits = torch.where(direction > 0, high, low)
     shares = torch.where(direction == 0, math.inf, (limits - z) / direction)
     first = float(shares.min())

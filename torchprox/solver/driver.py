@@ -136,8 +136,9 @@ def solve_roughly(
 ) -> tuple[Tensor, float]:
     """The point of `solve` in float64, for a caller that checks it by a line search.
 
-    Newton's method or the active set solves what it can. Other convex operators get at most ``max_iterations`` of ADMM, and
-    nonconvex ones as many of FISTA. It also returns the bound of `admm`, or 0.
+    Newton's method or the active set solves what it can. Other convex operators get at most
+    ``max_iterations`` of ADMM, and nonconvex ones as many of FISTA. It also returns the bound of `admm`, or
+    0.
     """
     if isinstance(matrix, DenseMatrix) and (terms := piecewise_terms(blocks, x)) is not None:
         own = matrix.indices

@@ -174,7 +174,7 @@ class AttachedBudget:
 
     def _on_step_end(self, optimizer: torch.optim.Optimizer, args: Any, kwargs: Any) -> None:
         """This runs twice if a subclass's ``step`` calls ``super().step()``. Only the first call counts."""
-        ramps = self._pruner.ramps()
+        ramps = self._pruner.regroup()
         if self._is_stepping and self._pruner.step_counts(ramps):
             self._pruner.after_step(ramps)
         else:
@@ -218,7 +218,7 @@ class AttachedBudget:
                     f"structure={saved.settings.structure!r}, so this budget starts a new ramp",
                     stacklevel=4,
                 )
-        self._pruner.inform_optimizer(self._pruner.ramps())
+        self._pruner.inform_optimizer(self._pruner.regroup())
         self._store()
 
     def _has_same_goal(self, old: Settings, replaced: Sequence[AttachedBudget]) -> bool:

@@ -95,7 +95,7 @@ class DensityBudget:
     def _connect(self) -> None:
         """Tell the optimizer what a pickle of it leaves out."""
         pruner = self._pruner
-        pruner.inform_optimizer(pruner.ramps())
+        pruner.inform_optimizer(pruner.regroup())
         if pruner.automatic_penalty or pruner.adapter.takes_restraints:
             self.optimizer.register_step_pre_hook(lambda *_: pruner.before_step())
 
@@ -107,7 +107,7 @@ class DensityBudget:
     def step(self) -> None:
         """Advance the schedule by one step."""
         self._pruner.follow_parameters()
-        self._pruner.after_step(self._pruner.ramps())
+        self._pruner.after_step(self._pruner.regroup())
 
     def __repr__(self) -> str:
         members = self._pruner.state.members.items()
@@ -175,7 +175,7 @@ class DensityBudget:
             member.joined = 0
         if "history" in state_dict:
             pruner.load_history(state_dict["history"])
-        pruner.inform_optimizer(pruner.ramps())
+        pruner.inform_optimizer(pruner.regroup())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_cut" in state:  # a pickle of the first release

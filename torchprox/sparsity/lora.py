@@ -83,8 +83,8 @@ def _check(layer: Any) -> None:
     kind = f"{type(layer).__module__}.{type(layer).__name__}"
     if kind not in MASKABLE or layer.get_base_layer().weight.is_complex():
         raise ValueError(
-            f"sparsify cannot mask an adapter of the kind {kind}, so it would fill the zeros. Use plain LoRA on "
-            "linear or convolution layers, or pass that layer as exclude="
+            f"sparsify cannot mask an adapter of the kind {kind}, so it would fill the zeros. Use plain "
+            "LoRA on linear or convolution layers, or pass that layer as exclude="
         )
     if not hasattr(layer, "lora_variant"):
         raise ValueError("sparsify needs PEFT 0.16 or later to mask LoRA adapters")
@@ -105,8 +105,8 @@ def _check_start(config: Any) -> None:
     start = getattr(config, "init_lora_weights", True)
     if start not in SPARE_THE_BASE:
         raise ValueError(
-            f"init_lora_weights={start!r} rewrites the frozen weights, which fills the zeros that sparsify is to "
-            "keep. Load the sparse model again, and use LoRA's default start"
+            f"init_lora_weights={start!r} rewrites the frozen weights, which fills the zeros that sparsify "
+            "is to keep. Load the sparse model again, and use LoRA's default start"
         )
 
 

@@ -114,7 +114,7 @@ class Pruner:
     def before_step(self) -> None:
         """Hand the optimizer its masks and penalty if it takes them, or prepare to measure its step."""
         self._samples = {}
-        for ramp, members in self.ramps().items():
+        for ramp, members in self.regroup().items():
             if self.adapter.takes_restraints:
                 self._restrain(ramp, members)
             elif self.automatic_penalty and ramp.projects(self.state.steps + 1):
@@ -256,8 +256,8 @@ class Pruner:
 
     # ---- which weights
 
-    def ramps(self) -> Ramps:
-        """The members that are being trained, by their ramp. It notes those that have thawed or frozen."""
+    def regroup(self) -> Ramps:
+        """Start a ramp for members that have thawed, and return all that are being trained, by their ramp."""
         steps = self.state.steps
         by_start = defaultdict(list)
         for member in self.state.members.values():

@@ -46,9 +46,9 @@ class NotedSave:
 def point_to_load_into(model: nn.Module) -> None:
     """For a model whose layers no longer are what its config describes."""
     note = (
-        "from_pretrained cannot rebuild shrunk, sparse or packed layers, and may fill them with random weights. "
-        "Load this folder with torchprox.load_pretrained(folder), which builds the model, calls load_into and "
-        "reads the generation config."
+        "from_pretrained cannot rebuild shrunk, sparse or packed layers, and may fill them with random "
+        "weights. Load this folder with torchprox.load_pretrained(folder), which builds the model, calls "
+        "load_into and reads the generation config."
     )
     for module in model.modules():
         NotedSave.install(module, note)

@@ -4,7 +4,8 @@ import torch.nn.functional as F
 
 import torchprox
 from tests.compare import assert_identical, assert_near, everything
-from tests.table import Loop, dataset, on_main_methods
+from tests.table import BY_NAME, Loop, dataset, on_main_methods
+from torchprox.prox import Nuclear
 
 
 class Autocast(Loop):
@@ -130,3 +131,38 @@ def test_two_closure_free_optimizers_share_a_scaler(unscale_first):
         optimizer.step()
     scaler.update()
     assert (a.item(), b.item(), scaler.get_scale()) == (0, -1, 2**15)
+
+
+def test_an_overflow_leaves_the_step_of_an_optimizer_that_shares_the_scaler():
+    ours, theirs = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
+    scaler = torch.amp.GradScaler("cpu", init_scale=8.0)
+    scaler.scale(theirs.sum()).backward()
+    optimizer = torchprox.PStorm([ours], grad_scaler=scaler)  # kept alive, as the scaler knows it by its id
+    optimizer.step(lambda: scaler.scale(torch.inf * ours.sum()).backward())
+    scaler.step(torch.optim.SGD([theirs], 0.25))
+    scaler.update()
+    assert (ours.item(), theirs.item(), scaler.get_scale()) == (1.0, 0.75, 4.0)
+
+
+def test_the_update_keeps_its_precision_under_autocast():
+    def step(enabled):
+        loop = Loop(
+            BY_NAME["ProxSGD"], dtype=torch.float32, params=lambda m: [m[0].weight], prox=Nuclear(1.0)
+        )
+        loop.closure()
+        with torch.autocast("cpu", enabled=enabled):
+            loop.optimizer.step()
+        return loop.weights()
+
+    assert_identical(step(True), step(False))
+
+
+def test_a_shared_scaler_backs_off_once_for_each_round():
+    scaler = torch.amp.GradScaler("cpu", init_scale=64.0)
+    loops = [Loop(BY_NAME[name], grad_scaler=scaler) for name in ("PStorm", "SpiderBoost", "ProxAdamW")]
+    for expected in (32, 16):
+        for loop in loops:
+            loop.backward = lambda loss: scaler.scale(loss * torch.inf).backward()
+            loop.step()
+        scaler.update()
+        assert scaler.get_scale() == expected

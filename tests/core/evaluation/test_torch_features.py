@@ -1,12 +1,18 @@
+import copy
+
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchprox
 from tests.compare import assert_identical, assert_near
+from tests.fitting.problems import standard
+from tests.optim.test_untuned import batches_of, five, train
 from tests.table import BY_NAME, Loop, noisy_mlp, on_main_methods
 from torchprox.core.evaluation.generators import RandomState
+from torchprox.core.evaluation.modules import PATIENCE
 from torchprox.prox import L1, GroupLasso
 
 
@@ -142,3 +148,62 @@ def test_a_step_inside_a_compiled_function_gives_the_same_bits(method):
     loop = Loop(method)
     loop.optimizer.step = torch.compile(loop.optimizer.step, backend="eager")
     assert_identical(loop.run(3).weights(), Loop(method).run(3).weights())
+
+
+def test_lent_buffers_advance_once_and_the_modules_own_stay(method):
+    loop, plain = Loop(method, noisy_mlp), Loop(method, noisy_mlp)
+    model, own = loop.model, copy.deepcopy(dict(loop.model.named_buffers()))
+    lent = copy.deepcopy(own)
+    loop.model = lambda x: torch.func.functional_call(model, lent, x)
+    for each in (loop, plain):
+        torch.manual_seed(1)
+        each.run(4)
+    assert_identical([lent, dict(model.named_buffers())], [dict(plain.model.named_buffers()), own])
+
+
+def test_a_closure_that_reuses_a_graph_is_named():
+    loop = Loop(BY_NAME["ProxSVRGPlus"], epoch_draw="fixed").run(1)
+    hidden = loop.model[:2](loop.x)
+    with pytest.raises(RuntimeError, match="closure must run the whole"):
+        loop.step(lambda: loop.model[2](hidden).sum().backward())
+
+
+def test_watching_ends_though_a_module_never_runs_and_resumes_when_it_does():
+    loop, watched = Loop(BY_NAME["PStorm"], lambda: nn.ModuleList([noisy_mlp(), noisy_mlp()])), []
+    loop.loss = lambda rows: loop.model[int(loop.steps > PATIENCE + 1)](loop.x[rows]).square().mean()
+    loop.on_call = lambda name: watched.append(bool(nn.modules.module._global_forward_pre_hooks))
+    loop.run(PATIENCE + 2)
+    assert (watched[0], watched[-1]) == (True, False)
+    before = int(loop.run(1).model[1][1].num_batches_tracked)
+    assert loop.run(3).model[1][1].num_batches_tracked == before + 3
+
+
+class ActNorm(nn.Module):
+    """Glow's layer, which sets itself from its first batch."""
+
+    def __init__(self):
+        super().__init__()
+        self.gain, self.initialisations = nn.Parameter(torch.ones(6)), 0
+        self.register_buffer("ready", torch.tensor(0))
+
+    def forward(self, x):
+        if not self.ready:
+            self.gain.data.copy_(1 / x.std(0))
+            self.ready.fill_(1)
+            self.initialisations += 1
+        return x * self.gain
+
+
+@five
+@pytest.mark.parametrize("named", [False, True])
+def test_a_layer_sets_itself_from_its_first_batch_once(cls, named):
+    model, batches = nn.Sequential(ActNorm(), nn.BatchNorm1d(6)), batches_of(*standard(64))
+    train(
+        cls,
+        model.parameters(),
+        lambda b: F.mse_loss(model(b[0])[:, 0], b[1]),
+        batches,
+        1,
+        model=model if named else None,
+    )
+    assert (model[0].initialisations, model[1].num_batches_tracked) == (1, 2)

@@ -40,7 +40,7 @@ class Stack:
         self.is_complex = self.params[0].is_complex()
         self._shape = real_shape(self.params[0])
 
-    def __contains__(self, key: str) -> bool:
+    def __contains__(self, key: object) -> bool:
         return key in self.states[0]
 
     # ---- what is shaped like the weights

@@ -88,7 +88,7 @@ def to_sparse(
 
 def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
     """The modules that hold each matrix as their own parameter."""
-    holders = defaultdict(list)
+    holders: dict[Tensor, list[nn.Module]] = defaultdict(list)
     for module in model.modules():
         for param in module.parameters(recurse=False):
             if param.dim() > 1:

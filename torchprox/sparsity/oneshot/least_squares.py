@@ -11,6 +11,7 @@ Models", 2024.
 from __future__ import annotations
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchprox.prox import NM, TopK
@@ -29,6 +30,8 @@ RAMP = 13
 """The rounds over which the density falls along a cubic."""
 REFINEMENTS = 8
 """The steps of conjugate gradients."""
+SAMPLED_ABOVE = 20_000
+STRIDE = 37
 
 
 def sparse_fit(dense: Tensor, gram: Tensor, count: int, pattern: NM | None) -> Tensor:
@@ -66,7 +69,8 @@ def _admm(target: Tensor, gram: Tensor, count: int, pattern: NM | None) -> Tenso
             dual = multiplier / penalty
             fitted = torch.baddbmm(target, sparse - dual - target, inverse, alpha=penalty)
             spare = int(surplus * max(1 - turn / RAMP, 0) ** 3)
-            sparse = _project(dual.add_(fitted).mul_(allowed), count, spare, pattern)
+            is_last = turn == len(PENALTIES) * ROUNDS
+            sparse = _project(dual.add_(fitted).mul_(allowed), count, spare, pattern, exactly=is_last)
             multiplier.add_(fitted.sub_(sparse), alpha=penalty)
         del inverse
     return sparse
@@ -80,12 +84,21 @@ def _shifted_inverse(gram: Tensor, penalty: float) -> Tensor:
     return torch.cholesky_inverse(factor).to(gram.device)
 
 
-def _project(x: Tensor, count: int, spare: int, pattern: NM | None) -> Tensor:
+def _project(x: Tensor, count: int, spare: int, pattern: NM | None, exactly: bool) -> Tensor:
     """The ``count`` largest entries, or those of the pattern, and the ``spare`` largest of the others."""
     if pattern is None:
-        return TopK(count + spare)(x, 1.0)
+        return _largest(x, count + spare, exactly)
     kept = pattern(x, 1.0)
-    return kept + TopK(spare)(x - kept, 1.0) if spare else kept
+    return kept + _largest(x - kept, spare, exactly) if spare else kept
+
+
+def _largest(x: Tensor, count: int, exactly: bool) -> Tensor:
+    """Of a large matrix, about so many are found much sooner, by the threshold of a sample."""
+    if exactly or count < SAMPLED_ABOVE:
+        return TopK(count)(x, 1.0)
+    sample = x.flatten()[::STRIDE].abs()
+    dropped = round(len(sample) * (1 - count / x.numel()))
+    return F.hardshrink(x, float(sample.kthvalue(dropped).values)) if dropped > 0 else x.clone()
 
 
 def _refine(sparse: Tensor, target: Tensor, gram: Tensor) -> Tensor:

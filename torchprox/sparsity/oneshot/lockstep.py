@@ -28,8 +28,8 @@ class _Abandoned(BaseException):
 class PausablePass:
     """Runs ``function(pause)`` without gradients. Each call of ``pause(value)`` hands control back.
 
-    Its random numbers, and what it stores in the ``stateful`` modules, are put back when it resumes, as others
-    have run meanwhile.
+    Its random numbers, and what it stores in the ``stateful`` modules, are put back when it resumes, as
+    others have run meanwhile.
 
     Args:
         cores: The threads that one of its operations may use.

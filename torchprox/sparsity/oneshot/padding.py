@@ -102,7 +102,7 @@ def _checked(mask: Any) -> Tensor | None:
 
 
 def _by_name(model: nn.Module, batch: Any) -> Inputs:
-    """The batch's tensors of two or more dimensions, by their keys or the names of ``forward``'s arguments."""
+    """The batch's tensors of two or more dimensions, by their keys or ``forward``'s names for them."""
     if not isinstance(batch, Mapping):
         values = batch if isinstance(batch, tuple | list) else [batch]
         parameters = inspect.signature(bare(model).forward).parameters.values()

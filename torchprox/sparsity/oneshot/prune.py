@@ -113,8 +113,9 @@ def prune(
     doubts = [doubt for batch in calibration for doubt in batch.padding.doubts]
     if doubts and token_mask is None:
         warnings.warn(
-            f"prune is not sure which rows are padding: {doubts[0]}. The report shows the rows that each layer "
-            "used. If they are wrong, prune a fresh copy with token_mask=, or on batches without padding.",
+            f"prune is not sure which rows are padding: {doubts[0]}. The report shows the rows that each "
+            "layer used. If they are wrong, prune a fresh copy with token_mask=, or on batches without "
+            "padding.",
             stacklevel=3,
         )
     table = [Row.of(role.name, param, cutting.notes[param]) for param, role in roles.items()]
@@ -125,9 +126,9 @@ def _warn_of_weak_fits(cutting: Cutting) -> None:
     roles = cutting.roles
     if not cutting.is_consistent:
         warnings.warn(
-            "prune's batches disturbed each other, so layers were fitted on wrong inputs: the model keeps state "
-            "outside its modules' attributes, or writes to a tensor in place. Prune a fresh copy on one batch "
-            "without padding.",
+            "prune's batches disturbed each other, so layers were fitted on wrong inputs: the model keeps "
+            "state outside its modules' attributes, or writes to a tensor in place. Prune a fresh copy "
+            "on one batch without padding.",
             stacklevel=4,
         )
     unseen = [role.name for role in roles.values() if role.name not in cutting.errors]

@@ -38,9 +38,9 @@ class Batch(NamedTuple):
 class Sweep:
     """Calls ``visit`` for each weight that runs, with one of its products and the moments of all its inputs.
 
-    The passes wait before the product, so what ``visit`` writes to the weight shapes the later layers' inputs.
-    The product has a bias only if all the weight's products share it. A batch with padding has a second pass,
-    its *twin*, with another filler.
+    The passes wait before the product, so what ``visit`` writes to the weight shapes the later layers'
+    inputs. The product has a bias only if all the weight's products share it. A batch with padding has a
+    second pass, its *twin*, with another filler.
     """
 
     def __init__(
@@ -221,7 +221,7 @@ class Sweep:
 
 def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
     """For each parameter, the modules that hold it, directly or not."""
-    holders = defaultdict(list)
+    holders: dict[Tensor, list[nn.Module]] = defaultdict(list)
     for module in model.modules():
         for param in module.parameters():
             holders[param].append(module)

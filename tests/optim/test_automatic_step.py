@@ -1,14 +1,11 @@
-"""The untuned methods on what users bring: raw units, outlying rows, resets, and unusual layers."""
+"""The automatic step on what users bring: raw units, outlying rows and resets."""
 
 import warnings
 
 import pytest
 import torch
-import torch.nn.functional as F
-from torch import nn
 
 import torchprox
-from tests.compare import assert_near
 from tests.fitting.problems import Linear, cancer, money_and_two_dates, standard
 from tests.optim.test_untuned import batches_of, five, train
 from torchprox import prox
@@ -96,41 +93,3 @@ def test_groups_that_maximise_beside_groups_that_minimise_need_an_lr(cls):
     groups = [{"params": [x]}, {"params": [multiplier], "maximize": True, "prox": prox.NonNegative()}]
     with pytest.raises(ValueError, match=r"maximize.*lr"):
         train(cls, groups, lambda _: x.square().sum() + multiplier * (x.sum() - 1), 2 * [torch.zeros(1)], 1)
-
-
-def test_a_full_pass_gives_the_mean_of_sparse_gradients():
-    table, rows = nn.EmbeddingBag(6, 2, sparse=True), torch.randint(6, (20, 3))
-    (expected,) = torch.autograd.grad(table(rows).square().mean(), table.weight)
-    torchprox.full_pass(rows.split(8), lambda batch: table(batch).square().mean())()
-    assert_near(table.weight.grad.to_dense(), expected.to_dense(), 1e-6)
-
-
-class ActNorm(nn.Module):
-    """Glow's layer, which sets itself from its first batch."""
-
-    def __init__(self):
-        super().__init__()
-        self.gain, self.initialisations = nn.Parameter(torch.ones(6)), 0
-        self.register_buffer("ready", torch.tensor(0))
-
-    def forward(self, x):
-        if not self.ready:
-            self.gain.data.copy_(1 / x.std(0))
-            self.ready.fill_(1)
-            self.initialisations += 1
-        return x * self.gain
-
-
-@five
-@pytest.mark.parametrize("named", [False, True])
-def test_a_layer_sets_itself_from_its_first_batch_once(cls, named):
-    model, batches = nn.Sequential(ActNorm(), nn.BatchNorm1d(6)), batches_of(*standard(64))
-    train(
-        cls,
-        model.parameters(),
-        lambda b: F.mse_loss(model(b[0])[:, 0], b[1]),
-        batches,
-        1,
-        model=model if named else None,
-    )
-    assert (model[0].initialisations, model[1].num_batches_tracked) == (1, 2)
