@@ -40,7 +40,7 @@ def one_cycle(max_lr):
 )
 def test_an_lr_meant_for_adamw_is_warned_of_once(name, schedule):
     (message,) = lr_warnings(name, schedule, lr=1e-3)
-    assert "Raise lr" in message
+    assert "raise it a hundredfold" in message
 
 
 def test_a_schedule_with_an_absolute_lr_is_warned_of_where_lr_is_a_factor():

@@ -8,7 +8,7 @@ from torch import nn
 import torchprox
 from tests.fitting.problems import Linear, diabetes, standard, without_the_hessian
 from torchprox import prox
-from torchprox.fitting import lbfgs, verdict
+from torchprox.fitting import curvature, lbfgs, verdict
 
 
 def reason_of(fit):
@@ -124,3 +124,53 @@ def test_the_warning_quotes_an_error_that_was_backed_off():
     with pytest.warns(UserWarning, match="raised ValueError: too small"):
         torchprox.fit(w, None, loss_fn)
     assert w.item() == pytest.approx(0.5, abs=1e-3)
+
+
+@pytest.mark.parametrize("outlier", [1e5, 1e8])
+@pytest.mark.parametrize("seed", range(3))
+def test_an_outliers_curvature_does_not_hide_the_gain(outlier, seed):
+    def table():
+        torch.manual_seed(seed)
+        x = torch.randn(300, 3)
+        return x, torch.bernoulli((2 * x[:, 0]).sigmoid())
+
+    clean, problem = Linear(table, "logistic"), Linear(table, "logistic")
+    problem.x[0, 0], problem.y[0] = outlier, 1.0
+    result = problem.fit()
+    assert result.converged
+    assert result.objective < 1.01 * clean.fit().objective  # as that row is fitted for nothing
+
+
+def test_a_huge_first_loss_does_not_make_any_fit_look_exact():
+    torch.manual_seed(0)
+    x = 40 * torch.rand(300, 5)
+    y, w = torch.poisson((x.sum(1) / 50).exp()), torch.full((5,), 0.3, requires_grad=True)
+    result = torchprox.fit(
+        w, (x, y), lambda b: F.poisson_nll_loss(b[0] @ w, b[1], full=True), prox.Box(0.001, 1.0)
+    )
+    assert result.reason == "minimum"
+    assert (w - 0.02).abs().max() < 0.005
+
+
+def test_a_valley_through_more_weights_than_the_dense_metric_covers(monkeypatch):
+    def table():
+        x, hidden = torch.randn(600, 60), torch.randn(600)
+        return torch.column_stack([x, x.sum(1) / 8 + 1e-3 * hidden]), hidden + x[:, 0] + torch.randn(600)
+
+    without_the_hessian(monkeypatch)
+    monkeypatch.setattr(curvature, "DENSE_SIZE", 8)
+    problem = Linear(table, penalty="none")
+    assert problem.fit().converged
+    assert problem.gap() < 1e-3
+
+
+def test_absent_features_are_no_dead_layer_and_a_squared_hinge_is_no_separation():
+    torch.manual_seed(0)
+    x, both = torch.randn(100, 3), nn.ModuleList([nn.Linear(3, 1), nn.Linear(3, 1)])
+
+    def hinge(batch):
+        margins = (both[0](batch[0]) + both[1](0 * batch[0]))[:, 0] * batch[0][:, 0].sign()
+        return (1 - margins).relu().square().mean()
+
+    assert torchprox.fit(both, (x,), hinge, prox.L1(0.01)).reason == "minimum"
+    assert torchprox.fit(both, (x,), hinge).reason == "exact fit"

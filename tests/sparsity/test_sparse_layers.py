@@ -151,7 +151,7 @@ def test_it_says_what_it_left_dense(capsys):
     with pytest.warns(UserWarning, match=r"converted 1 layer.*left 1 dense \(not a linear layer\)"):
         torchprox.to_sparse(model, verbose=True)
     notes = [line.split("%")[1].strip() for line in capsys.readouterr().out.splitlines()[1:4]]
-    assert notes == ["stays dense: not a linear layer", "sparse", "stays dense: denser than max_density=0.4"]
+    assert notes == ["runs dense: not a linear layer", "sparse", "runs dense: denser than max_density=0.4"]
 
 
 @pytest.mark.parametrize("rows", [1, 2, 40, 64, 127, 300])

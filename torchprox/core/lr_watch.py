@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import warnings
 
+from torchprox.core.parts import Metric
 from torchprox.core.step import Step
 from torchprox.core.vectors import Vector
 
@@ -29,8 +30,8 @@ class LrWatch:
         self._steps_at_peak = 0
         self._before: Vector = []
 
-    def after(self, step: Step) -> None:
-        if self._is_done:
+    def after(self, step: Step, metric: Metric) -> None:
+        if self._is_done or metric.steps_by_lr:
             return
         is_resumed = self._peak < 0 and step.number > 0
         lr = max(float(group["lr"]) for group in step.groups)
@@ -42,7 +43,7 @@ class LrWatch:
         elif step.mode.automatic_step:
             self._is_done = True
             _warn_of_factor(self._peak)
-        else:
+        elif not metric.outgrows_lr:
             self._measure(step)
 
     def _measure(self, step: Step) -> None:
@@ -85,7 +86,9 @@ def _warn_of_factor(peak: float) -> None:
 def _warn_of_step(method: str, peak: float, share: float) -> None:
     warnings.warn(
         f"at lr={peak:g}, {method} has moved the weights by only {share:.2%} in {WATCHED_STEPS} steps. "
-        "Its step is lr times the gradient, as in SGD, so an lr from AdamW is far too small. Raise lr about "
-        "a hundredfold, or use ProxShampoo or metric='shampoo', which take AdamW's lr and schedule.",
+        "Its step is lr times the gradient, as in SGD, so an lr from AdamW is far too small. ProxShampoo "
+        "takes AdamW's lr and schedule, and so does metric='shampoo' in PStorm, ProxSVRGPlus and ProxLSVRG. "
+        "Or leave lr out of a snapshot method. Or raise it a hundredfold, and give PStorm lr_power=0 if the "
+        "script has a schedule of its own.",
         stacklevel=2,
     )

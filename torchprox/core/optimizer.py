@@ -160,12 +160,12 @@ class ProxOptimizer(torch.optim.Optimizer):
                 self._workspace.grad_norm = step.grad_norm
         except Overflow:  # the loss scale was too high, so this batch is skipped
             step.roll_back(random_state=False)
-        except BaseException:
+        except BaseException:  # also a request to start again
             step.roll_back(random_state=True)
             raise
         evaluator.finish()
-        if step.committed and not self._metric.steps_by_lr:
-            self._lr_watch.after(step)
+        if step.committed:
+            self._lr_watch.after(step, self._metric)
         return evaluator.loss
 
     def _evaluate(self, step: Step) -> None:

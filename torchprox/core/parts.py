@@ -145,13 +145,17 @@ class Scaling:
     """``None`` if `Metric.solve` has put the new weights in ``step["solution"]``."""
     numbers: dict[str, float] = field(default_factory=dict)
     vectors: tuple[str, ...] = ()
-    """The state that ``precondition`` reads or updates."""
+    """The vectors that the kernel needs for it, and may update."""
     diagonal: bool = False
     """Whether the step sizes differ between coordinates. If not, the step is ``numbers["lr"]``."""
     decay: float | None = None
     """Multiplies the weights before the move: decoupled weight decay."""
     max_prox_move: float | None = None
     """The furthest that the prox may move a weight, where the step sizes have no bound."""
+
+    @property
+    def is_solved(self) -> bool:
+        return self.precondition is None
 
 
 class Curvature(NamedTuple):
@@ -185,6 +189,8 @@ class Metric(Part, ABC):
     """Whether it applies the weight decay, as AdamW does, in place of the estimator."""
     steps_by_lr: ClassVar[bool] = False
     """Whether a steady gradient of any size moves a weight by about ``lr``."""
+    outgrows_lr: ClassVar[bool] = False
+    """Whether it soon fits steps of its own, so that a small ``lr`` does no harm."""
     takes_restraints: ClassVar[bool] = False
     """Whether `solve` takes a budget's mask and penalty from ``step.restraints``."""
 

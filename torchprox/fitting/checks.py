@@ -12,7 +12,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchprox.batches.mean_gradient import graph_leaves
 from torchprox.batches.rows import count_rows, join_rows
 from torchprox.core.evaluation.buffers import SavedBuffers
 from torchprox.core.evaluation.generators import RandomState
@@ -36,7 +35,7 @@ class Start(NamedTuple):
     """Where a fit begins.
 
     Attributes:
-        null_loss: The loss with all but the biases at zero, if it is defined there, and else the first.
+        null_loss: The loss with all but the biases at zero, or where that is not defined, at the start.
         hidden: Whether each weight is in a hidden layer, which has no gradient at that point.
     """
 
@@ -54,22 +53,23 @@ def first_point(objective: Objective) -> Start:
     blocks = weights.blocks
     x = through_prox(blocks, objective.start(), step=0.0)
     weights.write(x)
-    is_used = _check_first_batch(objective)
-    spared = weights.is_bias if not all(weights.is_bias) else [False] * len(blocks)
-    zeros = x * weights.per_block(spared)
-    zeros_are_allowed = penalty(blocks, zeros) < math.inf
+    _check_first_batch(objective)
+    is_weight = weights.per_block(weights.is_bias) == 0
+    zeros = x * ~is_weight if is_weight.any() else torch.zeros_like(x)
 
-    given = _checked_iterate(objective, x)
-    zeroed = None
-    if zeros_are_allowed:
-        zeroed = objective.at(zeros) if given else _checked_iterate(objective, zeros)
-    is_hidden = [False] * len(blocks)
-    if zeroed is not None and weights.is_bias.count(False) > 1:
-        tensors = zip(split(blocks, zeroed.gradient), is_used, weights.is_bias, strict=True)
-        is_hidden = [used and not bias and not gradient.any() for gradient, used, bias in tensors]
-
-    is_a_trap = zeroed is None or any(is_hidden) or not zeroed.gradient.any()
-    candidates = [each for each in (given, None if is_a_trap else zeroed) if each is not None]
+    given = _batch_and_evaluate(objective, x)
+    if penalty(blocks, zeros) == math.inf:
+        zeroed = None
+    elif given is None:
+        zeroed = _batch_and_evaluate(objective, zeros)
+    else:
+        zeroed = objective.at(zeros)
+    candidates = [] if given is None else [given]
+    hidden = torch.zeros_like(is_weight)
+    if zeroed is not None:
+        hidden = _hidden_layers(objective, zeroed, is_weight)
+        if zeroed.gradient.any() and not hidden.any():
+            candidates.append(zeroed)
     if not candidates:
         raise FloatingPointError(
             "the loss or its gradient is NaN or infinite at the start, so the weights are unchanged. "
@@ -77,11 +77,26 @@ def first_point(objective: Objective) -> Start:
         )
     best = min(candidates, key=lambda iterate: iterate.loss + penalty(blocks, iterate.x))
     objective.data.stop_needless_copies()
-    return Start(best, (zeroed or best).loss, weights.per_block(is_hidden).bool())
+    return Start(best, (zeroed or best).loss, hidden)
 
 
-def _check_first_batch(objective: Objective) -> list[bool]:
-    """Evaluate it at the user's own point, leaving no trace. Returns whether each parameter takes part."""
+def _hidden_layers(objective: Objective, zeroed: Iterate, is_weight: Tensor) -> Tensor:
+    """The weights whose tensor has no gradient at zero, and has one nearby."""
+    weights = objective.weights
+
+    def in_tensors_with_gradient(iterate: Iterate) -> Tensor:
+        return weights.per_block(bool(part.any()) for part in split(weights.blocks, iterate.gradient)) != 0
+
+    idle = is_weight & ~in_tensors_with_gradient(zeroed)
+    if not idle.any() or weights.is_bias.count(False) < 2:
+        return torch.zeros_like(idle)
+    uneven = torch.arange(1, len(idle) + 1, device=idle.device).sin()
+    nearby = objective.at(zeroed.x + 1e-3 * uneven * is_weight)
+    return idle if nearby is None else idle & in_tensors_with_gradient(nearby)
+
+
+def _check_first_batch(objective: Objective) -> None:
+    """Evaluate it at the user's own point, leaving no trace."""
     batch = next((batch for batch in objective.data.batches() if batch.rows), None)
     if not objective.on_all_ranks(batch is not None) or batch is None:
         raise ValueError("data yielded no rows; every rank needs at least one batch")
@@ -90,8 +105,14 @@ def _check_first_batch(objective: Objective) -> list[bool]:
     random_state = RandomState({param.device for param in params})
     try:
         with watching(lambda module: buffers.add([] if module in buffers.slots else [module])):
-            leaves = set(graph_leaves(objective.loss(batch)))
+            objective.loss(batch)
         leaves_no_trace = not buffers.have_changed() and not random_state.has_advanced()
+    except RuntimeError as error:
+        if "dtype" in str(error) or "scalar type" in str(error):
+            error.add_note(
+                "fit gives NumPy's floats the model's dtype. Convert integer features and tensors yourself."
+            )
+        raise
     finally:
         buffers.restore()
         random_state.restore()
@@ -101,10 +122,9 @@ def _check_first_batch(objective: Objective) -> list[bool]:
             "changes buffers, as dropout and BatchNorm do in training mode. Call model.eval() first. To "
             "train with them, use an optimizer such as ProxAdamW in your own loop."
         )
-    return objective.total(objective.decay.new_tensor([param in leaves for param in params])).bool().tolist()
 
 
-def _checked_iterate(objective: Objective, x: Tensor) -> Iterate | None:
+def _batch_and_evaluate(objective: Objective, x: Tensor) -> Iterate | None:
     """Settle how the rows are batched, and evaluate. It is ``None`` if the loss is not finite."""
     data = objective.data
     if isinstance(data, Table):
@@ -126,7 +146,7 @@ def _checked_iterate(objective: Objective, x: Tensor) -> Iterate | None:
             _check_passes_agree(objective, start)
         is_cut = objective.distributed or (len(first_batches) > 1 and not is_whole)
         if is_cut and not data.is_row_mean:
-            _object_to_batches(objective, first_batches[0])
+            _refuse_or_warn_of_batches(objective, first_batches[0])
     return start
 
 
@@ -168,7 +188,7 @@ def _cuts(data: Data) -> Iterator[tuple[Batch, list[Batch]]]:
         tail = data.part(batch, slice(-SEAM_ROWS, None))
 
 
-def _object_to_batches(objective: Objective, batch: Batch) -> None:
+def _refuse_or_warn_of_batches(objective: Objective, batch: Batch) -> None:
     """Refuse them, or only warn if ``rows=`` weighs them or the loss cannot be tried on pieces."""
     data = objective.data
     takes_pieces = False
@@ -179,7 +199,8 @@ def _object_to_batches(objective: Objective, batch: Batch) -> None:
         "weights. Return a mean and not a sum, and do not use autocast. If the rows affect each other, or "
         "if the list holds inputs and targets, pass the tensors as a tuple, with no batch_size."
     )
-    if not objective.on_all_ranks(not takes_pieces or data.given_rows is not None):
+    may_go_on = data.given_rows is not None or not takes_pieces
+    if not objective.on_all_ranks(may_go_on):
         raise ValueError(f"loss_fn is not a mean over rows, so batches would change it. {remedies}")
     warnings.warn(
         f"loss_fn may not be a mean over rows, and fit minimises the mean of its batches' losses. {remedies}",

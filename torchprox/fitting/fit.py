@@ -33,7 +33,7 @@ class FitResult:
 
     Attributes:
         converged: On a convex problem, that ``objective`` is within about ten times ``tol`` of the least
-            possible, relatively. On another, that the point is stationary.
+            possible, relatively, by the manual's test. On another, that the point is stationary.
         objective: The mean loss plus the penalty.
         passes: The rows that were evaluated, over the rows in the data. The Hessian of a small problem
             counts as one, and one more for every 64 weights.

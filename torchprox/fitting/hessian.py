@@ -20,6 +20,7 @@ MOST_ENTRIES = 1 << 25
 AFFORDABLE = 1 << 31
 """The most rows × weights × columns, which is what it costs for a linear model."""
 CHEAP = 1 << 27
+"""Up to this, in the same units, it is used from the first step."""
 AT_ONCE = 64
 """The columns of one backward pass."""
 

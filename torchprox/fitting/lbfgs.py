@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torchprox.fitting.curvature import DENSE_SIZE
 from torchprox.fitting.search import Search
 from torchprox.solver.descent import Iterate, Move, penalty
 
@@ -16,6 +17,8 @@ MANY_ROWS = 32768
 SAMPLE_SIZES = (8192, 16384, 32768)
 """With many rows, most steps are on a sample of one of these sizes."""
 SAMPLE_STEPS = 20
+FLATTEST_ON_LARGE_DATA = 1e-4
+"""Where passes are costly, the flattest valley that is ruled out beyond a dense metric's reach."""
 
 
 def on_all_rows(search: Search, limit: int) -> float:
@@ -60,9 +63,11 @@ def on_samples(search: Search) -> bool:
             search.measure_coordinates()
         if is_first:
             continue
-        if max(fall, promised) <= search.negligible / 2:
+        has_stalled = max(fall, promised) <= search.negligible / 2
+        flattest = 1.0 if len(end) <= DENSE_SIZE else FLATTEST_ON_LARGE_DATA
+        if has_stalled and search.gradient_step().promised <= flattest * search.negligible:
             return True
-        if fall < promised / 4:
+        if fall <= promised / 4:
             del sizes[0]
     return False
 

@@ -4,7 +4,7 @@ Small falls alone prove little: where weights nearly depend on each other, L-BFG
 So each round ends in the best test that the problem allows:
 
 1. With few weights that are not held at zero, steps in the metric of the exact Hessian.
-2. With rows, steps in a dense metric for the weights that depend on each other most.
+2. With rows, steps in a dense metric for the weights that depend on each other most, and a small gradient.
 3. Otherwise, a gradient so small that even a very flat valley would gain nothing.
 """
 
@@ -32,7 +32,14 @@ DENSE_STEPS = 25
 DENSE_ITERATIONS = 1000
 """For their subproblem, where its own Newton's method does not apply."""
 FLATTEST = 1e-8
-"""The flattest valley that is ruled out without a dense metric, as a share of a weight's curvature."""
+"""The flattest valley that a small gradient rules out, as a share of a weight's own curvature."""
+LARGE_DATA = 1 << 24
+"""In rows × weights."""
+HESSIAN_FLOOR = 1e-14
+ROWS_FLOOR = 1e-12
+"""The least eigenvalue that each dense metric can tell from zero, as a share of its greatest."""
+BELOW_FLOOR = 1e6
+"""An axis at the floor may be this many times flatter still."""
 
 
 def minimise(search: Search, goal: float = -math.inf) -> Reason | None:
@@ -40,7 +47,7 @@ def minimise(search: Search, goal: float = -math.inf) -> Reason | None:
     # A network is left to L-BFGS first, as a long step could saturate it.
     prefers_newton = hessian.is_cheap(search.objective) and not search.start.hidden.any()
     limit = min(max(len(search.iterate.x), 2 * lbfgs.WINDOW), 200)
-    before = search.value
+    at_round_start = search.value
     if prefers_newton:
         lbfgs_gain = math.inf
     else:
@@ -48,24 +55,28 @@ def minimise(search: Search, goal: float = -math.inf) -> Reason | None:
     least_unseen = math.inf
     idle_rounds = 0
     while True:
-        untested = search.value
+        before_test = search.value
         exact = _test_by_hessian(search)
         findings = exact or _test_by_rows(search, lbfgs_gain) or _test_by_gradient(search, lbfgs_gain)
+        test_gain = before_test - search.value
         if search.value < goal:
             return None
-        has_gained = before - search.value > search.negligible / 10 or findings.unseen < least_unseen / 2
-        idle_rounds = 0 if has_gained else idle_rounds + 1
+
+        has_gained = at_round_start - search.value > search.negligible / 10
+        sees_further = findings.unseen < least_unseen / 2
+        idle_rounds = 0 if has_gained or sees_further else idle_rounds + 1
         least_unseen = min(least_unseen, findings.unseen)
-        before = search.value
-        gain = untested - search.value
-        if _rounding_may_mislead(search, idle_rounds) and search.widen():
+        has_widened = _rounding_may_mislead(search, idle_rounds) and search.widen()
+        if has_widened:
             idle_rounds = 0
         elif reason := verdict(search, findings, is_stuck=idle_rounds >= PATIENCE):
             return reason
 
-        newton_works = exact is not None and gain > exact.seen / 4
-        if not (prefers_newton and newton_works):  # more of whichever did more
-            limit = lbfgs.WINDOW if gain > limit * lbfgs_gain / lbfgs.WINDOW else 2 * limit
+        at_round_start = search.value
+        newton_works = exact is not None and test_gain > exact.seen / 4
+        if not (prefers_newton and newton_works):
+            test_beat_lbfgs = test_gain > limit * lbfgs_gain / lbfgs.WINDOW
+            limit = lbfgs.WINDOW if test_beat_lbfgs else 2 * limit
             search.measure_coordinates()
             lbfgs_gain = lbfgs.on_all_rows(search, limit)
 
@@ -75,9 +86,8 @@ def _rounding_may_mislead(search: Search, idle_rounds: int) -> bool:
     eps = search.objective.eps
     if eps <= torch.finfo(torch.float64).eps:
         return False
-    uncentred = search.estimator.uncentred_curvature
-    noise = eps**2 * float(uncentred.dot(search.best.x.square()))
-    return idle_rounds > 1 or noise > 1e-8 * abs(search.value)
+    noise = eps**2 * float(search.estimator.uncentred_curvature.dot(search.best.x.square()))
+    return idle_rounds > 1 or noise > FLATTEST * abs(search.value)
 
 
 def _test_by_hessian(search: Search) -> Findings | None:
@@ -86,14 +96,17 @@ def _test_by_hessian(search: Search) -> Findings | None:
     has_few = len(search.iterate.x) <= hessian.FEW_WEIGHTS
     covered = torch.ones_like(search.iterate.x, dtype=torch.bool) if has_few else search.moving()
     indices = covered.nonzero().flatten()
-    if not hessian.is_affordable(objective, len(indices)) or not (objective.is_widened or search.widen()):
+    if not hessian.is_affordable(objective, len(indices)):
+        return None
+    search.widen()
+    if not objective.is_widened:
         return None
     old = search.coordinates
     matrix = hessian.hessian(objective, search.best.x, old, indices)
     if matrix is None:
         return None
     diagonal = torch.zeros_like(old.scale).index_copy_(0, indices, matrix.diagonal())
-    search.rescale(torch.where(diagonal > 1e-12, diagonal * old.scale**2, old.curvature), old.centring)
+    search.rescale(torch.where(diagonal > ROWS_FLOOR, diagonal * old.scale**2, old.curvature), old.centring)
     ratios = (old.scale / search.coordinates.scale)[indices]
     findings = _newton_steps(search, Dense(indices, matrix * ratios.outer(ratios)))
     has_newcomers = not has_few and (search.moving() & ~covered).any()
@@ -101,33 +114,36 @@ def _test_by_hessian(search: Search) -> Findings | None:
 
 
 def _newton_steps(search: Search, dense: Dense) -> Findings:
+    """One small promise proves nothing: an outlier's curvature can dwarf the rest, until it dies away."""
+    floor = HESSIAN_FLOOR
+    steepest = search.gradient_step().promised if len(dense.indices) > hessian.AT_ONCE else 0.0
+    if steepest > search.negligible:  # far from the end, flat axes only cost time
+        floor = steepest / (steepest + abs(search.value)) / 100
+    is_solved_exactly = piecewise_terms(search.coordinates.blocks, dense.matrix) is not None
+    share = FLATTEST if is_solved_exactly else 1e-3
     promises = []
     first_value = search.value
-    floor = 1e-14
-    if (
-        len(dense.indices) > hessian.AT_ONCE
-        and (steepest := search.gradient_step().promised) > search.negligible
-    ):
-        floor = steepest / (steepest + abs(search.value)) / 100  # far from the end, flat axes only cost time
     for proposal, matrix in itertools.islice(_dense_steps(search, dense, floor), NEWTON_STEPS):
         promises.append(proposal.promised)
-        # An axis at the floor may be a million times flatter still.
-        unseen = proposal.shortfall + 1e6 * matrix.curvature_at_floor(proposal.step)
-        if proposal.promised <= search.negligible / 1000:
+        behind_the_promise = _beyond_rounding(search, proposal.promised) / share
+        along_flat_axes = BELOW_FLOOR * matrix.curvature_at_floor(proposal.step)
+        unseen = proposal.shortfall + behind_the_promise + along_flat_axes
+        if behind_the_promise <= search.negligible:
             break
     return Findings(max(promises[0], first_value - search.value), unseen)
 
 
 def _test_by_rows(search: Search, lbfgs_gain: float) -> Findings | None:
-    """Estimate a dense metric, and step in it for as long as that clearly beats L-BFGS."""
+    """Estimate a dense metric, and step in it for as long as that is thrice as quick as L-BFGS."""
     if not isinstance(search.estimator, FromRows):
         return None
     search.measure_coordinates()
-    dense = search.estimator.dense(search.best, search.value, search.coordinates, search.moving())
+    moving = search.moving()
+    dense = search.estimator.dense(search.best, search.value, search.coordinates, moving)
     if dense is None:
         return None
     values = [search.value]
-    steps = _dense_steps(search, _calibrated(dense, search.pairs), floor=1e-12)
+    steps = _dense_steps(search, _calibrated(dense, search.pairs), ROWS_FLOOR)
     for number, (proposal, _) in enumerate(steps, 1):
         values.append(search.value)
         gain = values[0] - search.value
@@ -136,14 +152,23 @@ def _test_by_rows(search: Search, lbfgs_gain: float) -> Findings | None:
         is_slower = lbfgs_gain > max(search.negligible, lbfgs.WINDOW * gain / (3 * number))
         if number == DENSE_STEPS or (number >= 3 and is_slower):
             break
-    return Findings(max(2 * gain, lbfgs_gain, search.gradient_step().promised), proposal.shortfall)
+    flattest = 1.0
+    if moving.index_fill(0, dense.indices, False).any():  # the dense metric does not cover them all
+        is_large = search.objective.rows * len(moving) > LARGE_DATA
+        flattest = lbfgs.FLATTEST_ON_LARGE_DATA if is_large else FLATTEST
+    rest = _test_by_gradient(search, lbfgs_gain, flattest)
+    return Findings(max(2 * gain, rest.seen), max(proposal.shortfall, rest.unseen))
 
 
-def _test_by_gradient(search: Search, lbfgs_gain: float) -> Findings:
-    search.fineness = FLATTEST
+def _test_by_gradient(search: Search, lbfgs_gain: float, flattest: float = FLATTEST) -> Findings:
+    """From now on L-BFGS must go on until the gradient is small enough for this test."""
+    search.fineness = min(100 * flattest, 1.0)
     promised = search.gradient_step().promised
-    rounding = 8 * torch.finfo(torch.float64).eps * abs(search.value)
-    return Findings(max(promised, lbfgs_gain), max(promised - rounding, 0.0) / FLATTEST)
+    return Findings(max(promised, lbfgs_gain), _beyond_rounding(search, promised) / flattest)
+
+
+def _beyond_rounding(search: Search, promised: float) -> float:
+    return max(promised - 8 * torch.finfo(torch.float64).eps * abs(search.value), 0.0)
 
 
 def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[Proposal, DenseMatrix]]:
@@ -173,7 +198,7 @@ def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[P
 
 
 def _calibrated(dense: Dense, pairs: Pairs) -> Dense:
-    """Scaled down if it overstates the curvature that the latest steps have met, which would hide a gain."""
+    """Scaled to the curvature that the latest steps have met, as overstating it would hide a gain."""
     ratios = []
     for s, y in zip(pairs.s, pairs.y, strict=True):
         own = s[dense.indices]

@@ -64,9 +64,8 @@ class Objective:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
             stack.enter_context(full_precision(*{param.device.type for param in self.weights.params}))
-            if self.weights.params[
-                0
-            ].is_cuda:  # cuDNN rounds to TF32, and its RNN has no backward in eval mode
+            # cuDNN rounds to TF32, and its RNN has no backward in eval mode.
+            if self.weights.params[0].is_cuda:
                 stack.callback(setattr, torch.backends.cudnn, "enabled", torch.backends.cudnn.enabled)
                 torch.backends.cudnn.enabled = False
             stack.callback(self._wrappers.synchronise_gradients, True)
@@ -85,13 +84,14 @@ class Objective:
             self._max_passes = math.inf
 
     def spend(self, passes: float) -> None:
+        """The last may go up to one pass beyond the limit."""
         if self.passes + max(passes - 1, 0) >= self._max_passes:
             raise OutOfPasses
         self.passes += passes
 
     def take_passes(self) -> float:
         """The count, which then starts again."""
-        passes, self.passes = self.passes, 0.0
+        passes, self.passes = round(self.passes, 6), 0.0
         return passes
 
     # ---- evaluating

@@ -51,6 +51,7 @@ class Search:
         """Go on under these operators."""
         self.blocks = blocks
         self._report = report
+        self.fineness = 1.0
         self.rescale(self.coordinates.curvature, self.coordinates.centring)
         self.accept(self.iterate)
         if not self._is_measured:
@@ -70,7 +71,7 @@ class Search:
         return self.fineness * self.negligible
 
     def restart(self, start: Iterate) -> None:
-        """Go to another point, in the model's own coordinates."""
+        """Go to another point, in the model's own coordinates. `begin` must follow."""
         self.iterate = self.coordinates.iterate(start)
 
     def evaluate(self, u: Tensor, batches: list[Batch] | None = None) -> Iterate | None:

@@ -31,8 +31,8 @@ ADVICE = {
     "rounding": "rounding is the limit. Standardise the features, or use model.double() with float64 data",
     "inexact map": "the operator's map is found by iteration, and its error exceeds tol. Lower the "
     "operator's tolerance, or raise tol",
-    "untested": "no more gain is in sight, but a flat valley could not be ruled out. Standardise the "
-    "features, or give the data as rows",
+    "untested": "no more gain is in sight, but a flat valley could not be ruled out. Try "
+    "standardised features",
     "separation": "the loss falls for ever as the weights grow, as when the classes are perfectly "
     "separated. Add a penalty",
     "dead layer": "the hidden layers have no effect on the loss, as they are saturated or zero. "
@@ -47,7 +47,7 @@ class Findings(NamedTuple):
 
     Attributes:
         seen: The gain that was in sight.
-        unseen: The most that the test could have missed.
+        unseen: An estimate of how much more the test could have missed.
     """
 
     seen: float
@@ -58,7 +58,7 @@ def verdict(search: Search, findings: Findings, is_stuck: bool) -> Reason | None
     """The reason to stop, or ``None`` to go on."""
     if _is_separated(search):
         return "separation"
-    if _is_exact_fit(search):
+    if _is_exact_fit(search, is_stuck):
         return "exact fit"
     is_flat = findings.seen <= search.negligible
     is_tested = findings.unseen <= SLACK * search.negligible
@@ -91,13 +91,16 @@ def _is_separated(search: Search) -> bool:
         return False
     if objective.decay.any() or penalty(search.blocks, 1024 * x) > penalty(search.blocks, x):
         return False
-    further = objective.at(16 * x)
-    return further is not None and 0 <= further.loss <= loss / 16
+    twice, further = objective.at(2 * x), objective.at(16 * x)
+    has_no_end = twice is not None and bool(twice.gradient.any())  # a squared hinge does reach zero
+    return has_no_end and further is not None and 0 <= further.loss <= loss / 16
 
 
-def _is_exact_fit(search: Search) -> bool:
+def _is_exact_fit(search: Search, is_stuck: bool) -> bool:
     """Whether the objective is zero but for rounding, so that no relative gap can be told."""
-    rounding = max((10 * search.objective.weights.eps) ** 2, 1e-24) * abs(search.start.null_loss)
+    error = (10 if is_stuck else 2) * search.objective.weights.eps
+    signal = min(abs(search.start.null_loss), float(search.iterate.x.square().sum()))
+    rounding = max(error**2, 1e-24) * signal
     return 0 <= search.value <= rounding and search.gradient_step().promised <= rounding
 
 
@@ -114,8 +117,8 @@ def _error_of_maps(search: Search) -> float:
     error = 0.0
     for block, z, slope in zip(blocks, split(blocks, step.x), split(blocks, subgradient), strict=True):
         if isinstance(block.prox, Operator) and block.prox.convex:
-            fall = 100 * float(block.prox.value(z) - block.prox.value(0.99 * z))
-            error += max(fall - float(flatten(slope).dot(flatten(z))), 0.0)
+            towards_zero = float(block.prox.value(z) - block.prox.value(0.99 * z)) / 0.01
+            error += max(towards_zero - float(flatten(slope).dot(flatten(z))), 0.0)
     return error
 
 
@@ -129,6 +132,7 @@ def _rounding_matters(search: Search) -> bool:
 
 
 def _hidden_layers_are_dead(search: Search) -> bool:
+    """Whether changing each of their weights by up to a quarter leaves the loss as it is."""
     hidden = search.start.hidden
     if not hidden.any():
         return False

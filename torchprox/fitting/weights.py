@@ -114,6 +114,8 @@ def _groups(model: Any, prox: Hook | None) -> list[dict[str, Any]]:
 
 
 def _check_operator(prox: Hook) -> None:
+    if isinstance(prox, int | float):
+        raise TypeError(f"prox must be callable, got {prox!r}; for a lasso pass torchprox.prox.L1({prox!r})")
     if not isinstance(options.function("prox", prox), Operator):
         raise TypeError(
             f"fit must know the penalty's value, and prox={prox!r} gives only its map. "

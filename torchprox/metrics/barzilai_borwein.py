@@ -34,6 +34,7 @@ class BarzilaiBorwein(Metric):
     ``step_bounds``, u stays below the cap that `StepControl` sets.
     """
 
+    outgrows_lr = True
     counters: ClassVar[dict[str, Any]] = {"fitted": False, "largest_step": 0.0}
     group_counters: ClassVar[dict[str, Any]] = {"peak_lr": 0.0}
 

@@ -26,7 +26,8 @@ class ProxShampoo(ProxOptimizer):
     Each tensor is a matrix, flattened after its first dimension. A and B follow the eigenvectors of the
     *factors*, which are the gradient's covariances over the rows and over the columns, and a and b are its
     variances along them. With a prox, a step takes one round of ADMM on that problem. Zeros are exact, a
-    constraint holds after every step, and a run that settles is at a minimiser.
+    constraint holds after every step, and a run that settles is at a minimiser. With or without one, a step
+    moves no weight by more than 4·lr, but to meet a constraint.
 
     Args:
         params: Parameters, named parameters or groups. All of a model's can go in.
@@ -68,7 +69,8 @@ class ProxShampoo(ProxOptimizer):
         **shared: Unpack[SharedOptions],
     ) -> None:
         settings = dict(lr=lr, betas=betas, eps=eps, max_factor_size=max_factor_size)
-        super().__init__(params, settings, shared, Minibatch(decays=False), Shampoo())
+        estimator = Minibatch(decays=False)  # the metric applies the weight decay
+        super().__init__(params, settings, shared, estimator, Shampoo())
 
 
 def factor_sizes(optimizer: torch.optim.Optimizer) -> dict[Tensor, dict[str, int]]:

@@ -1,6 +1,6 @@
 """An active-set method for the subproblem in a small dense metric, under an elastic net within bounds.
 
-Each iteration lowers the objective, so it is sound on a nearly singular matrix, where Newton's is not.
+Each iteration lowers the objective, so it is sound on a nearly singular matrix, where `newton` is not.
 """
 
 from __future__ import annotations
@@ -91,6 +91,7 @@ def _advance(
     first = float(shares.min())
     if not first < 1:
         return (z + direction).clamp(low, high), True
+    # From the whole step down to the first limit, in equal ratios.
     lengths = z.new_tensor([first ** (power / 8) for power in range(9)])[:, None]
     points = torch.where(lengths >= shares, limits, (z + lengths * direction).clamp(low, high))
     steps = points - z

@@ -22,8 +22,9 @@ _NEEDS_CLOSURE = """\
         loss.backward()
         return loss
     optimizer.step(closure)
+Clip with max_grad_norm= on the optimizer, and never inside the closure, which can wreck the run. \
 With Transformers, use torchprox.integrations.transformers.ClosureTrainer. \
-ProxAdamW and ProxSGD need no closure."""
+ProxShampoo, ProxAdamW and ProxSGD need no closure."""
 
 
 def with_hooks_if_any(step: Callable[..., Any]) -> Callable[..., Any]:

@@ -81,7 +81,7 @@ def _form_start(
     """Form ``step["start"]``. Decay or inertia after a solved step would spoil its zeros and constraints."""
     step["start"] = start = list(step["x"])
     for cohort, estimate, scaling in zip(cohorts, estimates, scalings, strict=True):
-        if scaling.precondition is not None:
+        if not scaling.is_solved:
             continue
         x = cohort.pick(step["x"])
         terms = [(1.0 if scaling.decay is None else scaling.decay, x)]
@@ -98,7 +98,7 @@ class _Update:
         self.cohort = cohort
         self.estimate = estimate
         self.scaling = scaling
-        is_elementwise = scaling.precondition is not None
+        is_elementwise = not scaling.is_solved
         fused = fused and is_elementwise and estimate.recurring and not cohort.is_complex
         one_step = scaling.diagonal and needs_one_step(active_prox(cohort.group))
         fused = fused and not one_step
@@ -182,7 +182,7 @@ class _Update:
 
 def _plan_prox(cohort: Cohort, scaling: Scaling, fused: bool) -> ProxPlan:
     """How the cohort's prox runs. A metric that solves for the new weights has applied the prox already."""
-    prox = None if scaling.precondition is None else active_prox(cohort.group)
+    prox = None if scaling.is_solved else active_prox(cohort.group)
     has_max_move = scaling.max_prox_move is not None
     if cohort.prox_plan is None or not cohort.prox_plan.serves(prox, has_max_move, fused):
         cohort.prox_plan = ProxPlan(prox, has_max_move, cohort.is_complex, fused)

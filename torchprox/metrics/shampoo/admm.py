@@ -3,7 +3,7 @@
 With M the momentum, ξ the multiplier and u the last move in units of ``lr``::
 
     f = (H + ρ)⁻¹ (M + ξ + ρ u)
-    z = prox(x − lr (f − ξ/ρ), lr/ρ)
+    z = prox(x − lr (f − ξ/ρ), lr/ρ), clamped to within `MAX_MOVE`·lr of x
     u ← (x − z)/lr;   ξ ← ξ + ρ (u − f)
 
 At rest u = f = 0 and ξ = −M, so x = prox(x − (lr/ρ) M, lr/ρ), which is the condition for a minimiser.
@@ -30,6 +30,10 @@ MAX_MOVE = 4.0
 A gradient with few nonzeros would go much further. And where the gradients are tiny so is ρ, and a penalty
 would erase the layer at once.
 """
+RHO = 0.2
+RHO_AT_BOUNDS = 0.5
+RHO_WITHOUT_FACTORS = 0.03
+"""Found by trial, on sparse networks and convex problems. See `_relative_rho`."""
 
 
 def proximal_step(
@@ -44,7 +48,8 @@ def proximal_step(
         momentum = momentum * keep
 
     row_roots, column_roots = metric.roots()
-    rho = _share(metric, prox) * _geometric_mean(row_roots) * _geometric_mean(column_roots) + eps
+    rho = _relative_rho(metric, prox) * _geometric_mean(row_roots) * _geometric_mean(column_roots)
+    rho += eps  # to keep it positive; the one below is H's own
     pull = torch.addcmul(momentum + multiplier, rho, stack.vector("last_move"))
     free_move = metric.divide(pull, torch.addcmul(rho + eps, row_roots, column_roots))
 
@@ -55,27 +60,27 @@ def proximal_step(
         z.mul_(keep)
     if prox is not None:
         _apply(stack, prox, z, size)
-    near = z.clamp(x - MAX_MOVE * lr, x + MAX_MOVE * lr)
+    clamped = z.clamp(x - MAX_MOVE * lr, x + MAX_MOVE * lr)
 
-    move = (x - near).div_(lr) if lr else torch.zeros_like(x)
+    move = (x - clamped).div_(lr) if lr else torch.zeros_like(x)
     stack.keep_vector("last_move", move)
     stack.keep_vector("multiplier", torch.addcmul(multiplier, rho, move - free_move))
     if prox is not None and may_constrain(prox):
-        tensors = stack.tensors(near)
+        tensors = stack.tensors(clamped)
         restore_constraint(prox, tensors, stack.tensors(z), tensors, stack.roles)
-    return near
+    return clamped
 
 
-def _share(metric: Kronecker, prox: Hook | None) -> float:
+def _relative_rho(metric: Kronecker, prox: Hook | None) -> float:
     """ρ over the geometric mean of H's eigenvalues.
 
     The multiplier averages the gradient of a weight at zero, over more steps the smaller ρ is, and so keeps
     noise from reviving it. But a small ρ is slow to follow a rotated H, and slower still at a bound.
     """
     if isinstance(prox, Operator) and prox.constraint_part() is not None:
-        return 0.5
+        return RHO_AT_BOUNDS
     is_diagonal = metric.rows.basis is None and metric.columns.basis is None
-    return 0.03 if is_diagonal and prox is not None else 0.2
+    return RHO_WITHOUT_FACTORS if is_diagonal and prox is not None else RHO
 
 
 def _geometric_mean(values: Tensor) -> Tensor:

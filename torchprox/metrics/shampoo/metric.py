@@ -22,7 +22,8 @@ from torchprox.precision import full_precision
 SIDES = ("row", "column")
 FIRST_REFRESHES = (1, 2, 4)
 REFRESH_INTERVAL = 10
-"""A basis is refreshed after those first steps of a parameter, and then after every this many or more."""
+LONGEST_INTERVAL = 40
+"""A basis is refreshed after those first steps of a parameter, and then every 10 to 40 steps."""
 
 
 def factored_sides(shape: tuple[int, ...], max_factor_size: int) -> dict[str, int]:
@@ -102,7 +103,7 @@ class Shampoo(Adaptive):
         metric.observe(gradient, rate=max(1 - beta2, 1 / count))
         _keep(stack, metric)
 
-        if "multiplier" in stack:
+        if stack.is_proximal:
             return proximal_step(stack, metric, momentum, active_prox(group), lr, group["eps"])
         row_roots, column_roots = metric.roots()
         move = metric.divide(momentum, (row_roots * column_roots).add_(group["eps"]))
@@ -128,7 +129,7 @@ def _refuse_flattened(param: Tensor) -> None:
 
 def _is_refresh_due(age: int, size: int, other_size: int) -> bool:
     """A side much longer than the other waits longer: its QR is costly, and a step tells little about it."""
-    interval = REFRESH_INTERVAL * min(max(size // (2 * other_size), 1), 4)
+    interval = min(REFRESH_INTERVAL * max(size // (2 * other_size), 1), LONGEST_INTERVAL)
     return age in FIRST_REFRESHES or (age > 0 and age % interval == 0)
 
 

@@ -43,6 +43,11 @@ class Stack:
     def __contains__(self, key: object) -> bool:
         return key in self.states[0]
 
+    @property
+    def is_proximal(self) -> bool:
+        """Whether these parameters have a prox or a budget, and so the state of ADMM."""
+        return "multiplier" in self
+
     # ---- what is shaped like the weights
 
     def batch(self, parts: Vector) -> Tensor:
@@ -87,7 +92,7 @@ def stacks(step: Step, cohort: Cohort) -> Iterator[Stack]:
             alike.setdefault((step.params[place].shape, "multiplier" in step.states[place]), []).append(place)
     for places in alike.values():
         first = step.params[places[0]]
-        limit = CPU_BLOCK if first.is_cpu else DEVICE_BLOCK // 4
+        limit = CPU_BLOCK if first.is_cpu else DEVICE_BLOCK // 4  # as a step has many temporaries
         count = max(limit // first.numel(), 1)
         for start in range(0, len(places), count):
             yield Stack(step, places[start : start + count])

@@ -125,7 +125,7 @@ def _report(
 ) -> None:
     weights = {name: param for name, param in model.named_parameters() if param.dim() > 1}
     if verbose:
-        notes = {param: f"stays dense: {reason}" for param, reason in reasons.items()}
+        notes = {param: f"runs dense: {reason}" for param, reason in reasons.items()}
         plain = {name: param for name, param in weights.items() if layers.is_plain(param)}
         print(
             density_table([Row.of(name, param, notes.get(param, "sparse")) for name, param in plain.items()])
