@@ -29,12 +29,10 @@ def compare(name: str, root: Path, methods: list[str], split: str) -> None:
         model = copy.deepcopy(job.dense)
         seconds, _ = cpu_seconds(partial(METHODS[method], model, job.text.calibration, goal))
         row = [method, round(seconds), f"{job.score(model, held_out):.3f}"]
-        if isinstance(job, Embedder):
-            row.append(f"{job.score(job.recovered(model), held_out):.3f}")
         rows.append(row)
         print(row, flush=True)
-    measures = ["cosine", "after recovery"] if isinstance(job, Embedder) else ["rise in loss"]
-    print_table(f"{job.checkpoint} at {goal}, on the {split} text", ["", "seconds", *measures], rows)
+    measure = "cosine" if isinstance(job, Embedder) else "rise in loss"
+    print_table(f"{job.checkpoint} at {goal}, on the {split} text", ["", "seconds", measure], rows)
 
 
 def main() -> None:

@@ -61,7 +61,7 @@ class Embedder:
     def score(self, model: nn.Module, batches: Batches) -> float:
         return sum(self.cosine(model, batch).item() for batch in batches) / len(batches)
 
-    def recovered(self, model: nn.Module, name: str = "AdamW", lr: float = 5e-4) -> nn.Module:
+    def recovered(self, model: nn.Module, name: str, lr: float) -> nn.Module:
         """A copy after training on the cosine, with the zeros kept."""
         model = copy.deepcopy(model)
         optimizer = OPTIMIZERS[name](model.parameters(), lr)

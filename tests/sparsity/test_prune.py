@@ -396,6 +396,7 @@ def test_a_source_and_a_target_of_one_length_keep_their_own_masks():
     for target, count in [
         ({"labels": ids.where(torch.arange(12) < 3, -100)}, 24),
         ({"decoder_input_ids": ids}, 96),
+        ({"labels": ids, "decoder_attention_mask": (torch.arange(12) < 3).expand(8, 12).long()}, 24),
     ]:
         model = models.t5()
         model.config.decoder_start_token_id = 0

@@ -44,6 +44,8 @@ class Padding:
         inputs = _by_name(model, batch)
         labels = inputs.pop("labels", None)
         data = {name: x for name, x in inputs.items() if "mask" not in name}
+        if labels is not None and _is_encoder_decoder(model):  # it makes its decoder's inputs from them
+            data["decoder_labels"] = labels
         decoders = {name: x for name, x in data.items() if name.startswith("decoder_")}
         main = {name: x for name, x in data.items() if name not in decoders}
         padding = Padding(tokens={tuple(x.shape) for x in data.values() if not x.is_floating_point()})
@@ -51,10 +53,8 @@ class Padding:
             padding._find(inputs, data, main)
         else:
             padding._add(_checked(token_mask(batch)), main)
-        if labels is not None and _is_encoder_decoder(model):  # it makes its decoder's inputs from them
-            decoders["labels"] = labels
-            padding.tokens.add(tuple(labels.shape))
-            padding._add(labels != IGNORED_LABEL, decoders)
+        if "decoder_labels" in decoders:
+            padding._add(decoders["decoder_labels"] != IGNORED_LABEL, decoders)
         padding.governs_all &= not decoders and len(padding.masks) <= 1
         return padding
 
@@ -69,6 +69,8 @@ class Padding:
             others = partners[name] or {other: x for other, x in unclaimed.items() if other != name}
             mask = _of_positions(inputs[name], others)
             is_usual = name in PLAIN_NAMES or bool(partners[name] and name.endswith(PLAIN_NAMES))
+            if mask is None and is_usual and len(inputs[name].unique()) > 1:
+                self.doubts.append(f"{name} has the shape of no input")
             if mask is None or not (is_usual or _changes_once(mask)):
                 continue
             governed = {other: x for other, x in others.items() if _spread(mask, x) is not None}
