@@ -342,7 +342,7 @@ def test_an_error_at_a_trial_point_is_backed_off_and_one_at_the_start_is_raised(
     mean, scale = torch.zeros((), requires_grad=True), torch.ones((), requires_grad=True)
 
     def loss_fn(batch):
-        return -torch.distributions.Normal(mean, scale).log_prob(batch[0]).mean()
+        return -torch.distributions.Normal(mean, scale, validate_args=True).log_prob(batch[0]).mean()
 
     torchprox.fit([mean, scale], (y,), loss_fn)
     assert scale.item() == pytest.approx(y.std(correction=0).item(), rel=1e-3)

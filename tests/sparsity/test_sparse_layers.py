@@ -205,4 +205,4 @@ def test_a_packed_file_takes_a_bit_a_weight_and_the_nonzeros_in_any_layer(densit
 
 def test_a_sparse_t5_is_traced_though_it_reads_a_weights_dtype():
     encoder, x = torchprox.to_sparse(scattered(models.t5()), packed=True).encoder, models.tokens()
-    assert_near(torch.export.export(encoder, (x,)).module()(x)[0], encoder(x)[0], 1e-5)
+    assert_near(torch.export.export(encoder, (x,), strict=False).module()(x)[0], encoder(x)[0], 1e-5)

@@ -15,6 +15,7 @@ from torch.utils.data import Dataset, TensorDataset
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchprox.batches.rows import count_rows, is_sparse, map_items, take_rows
+from torchprox.core.hosts.internals import version
 
 BATCH_ENTRIES = 1 << 20
 """Tensors are cut into batches of about this many entries, which stay in a CPU's cache."""
@@ -102,11 +103,11 @@ class Data:
             return tensors[-1]
 
         data = map_items(lent, batch.data)
-        versions = [tensor._version for tensor in tensors]
+        versions = list(map(version, tensors))
         has_csr = any(tensor.layout == torch.sparse_csr for tensor in tensors)
         with saved_tensors_hooks(self._for_backward, lambda saved: saved) if has_csr else nullcontext():
             yield data
-        self._needs_copies |= versions != [tensor._version for tensor in tensors]
+        self._needs_copies |= versions != list(map(version, tensors))
 
     def stop_needless_copies(self) -> None:
         """To be called once ``loss_fn`` has seen every batch."""

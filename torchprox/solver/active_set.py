@@ -51,7 +51,8 @@ def active_set(matrix: Tensor, x: Tensor, gradient: Tensor, terms: Tensor) -> tu
         is_held = ((z == 0) & (l1 > 0)) | (z == lower) | (z == upper)
         rises = (slope + torch.where(z < 0, -l1, l1) < 0) & (z < upper)
         falls = (slope + torch.where(z > 0, l1, -l1) > 0) & (z > lower)
-        is_freed = is_held & (rises | falls) & (is_face_solved or number == 0)
+        may_free = is_face_solved or number == 0
+        is_freed = is_held & (rises | falls) if may_free else torch.zeros_like(is_held)
         if is_face_solved and not is_freed.any():
             return z, 0.0
 

@@ -177,7 +177,9 @@ def _real_by_name(name: str, mask: Tensor) -> Tensor | None:
     if name.endswith("key_padding_mask"):
         return mask == 0
     is_additive = mask.is_floating_point() and ((mask < 0).any() or not mask.any())
-    return (mask != 0) ^ bool(is_additive) if name.endswith("attention_mask") else None
+    if not name.endswith("attention_mask"):
+        return None
+    return mask == 0 if is_additive else mask != 0
 
 
 def _real_by_values(name: str, mask: Tensor, governed: Inputs) -> Tensor | None:
