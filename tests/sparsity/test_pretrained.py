@@ -249,6 +249,9 @@ def test_load_pretrained_gives_back_a_model_that_generates(dtype, shard, tmp_pat
     assert torch.equal(loaded.generate(x), sparse.generate(x))
     with pytest.raises(FileNotFoundError, match=r"config\.json"):
         torchprox.load_pretrained(tmp_path / "missing")
+    max(tmp_path.glob("model.safetensors*")).write_text("{")
+    with pytest.raises(ValueError, match="is damaged"):
+        torchprox.load_pretrained(tmp_path)
 
 
 def test_what_cannot_be_saved_or_loaded_names_the_remedy(tmp_path):

@@ -56,7 +56,10 @@ def _read_weights(folder: Path) -> dict[str, Tensor]:
     index = folder / "model.safetensors.index.json"
     names = {"model.safetensors"}
     if index.is_file() and not (folder / "model.safetensors").is_file():
-        names = set(json.loads(index.read_bytes())["weight_map"].values())
+        try:
+            names = set(json.loads(index.read_bytes())["weight_map"].values())
+        except (ValueError, KeyError) as error:
+            raise ValueError(f"{index} is damaged: {error}") from None
     state = {}
     for name in sorted(names):
         try:
