@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
@@ -115,6 +115,15 @@ def roles(model: nn.Module) -> dict[Tensor, Role]:
         role = found.get(param, Role(kind="vector", reason="part of a parametrization"))
         named[param] = role._replace(name=name, key=key_of[name], last=param is last)
     return named
+
+
+def holders(model: nn.Module, recurse: bool) -> dict[Tensor, list[nn.Module]]:
+    """For each parameter the modules that hold it: as their own, or with ``recurse`` also in a child."""
+    found: dict[Tensor, list[nn.Module]] = defaultdict(list)
+    for module in model.modules():
+        for param in module.parameters(recurse):
+            found[param].append(module)
+    return found
 
 
 def is_plain(param: Tensor) -> bool:

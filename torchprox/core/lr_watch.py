@@ -43,7 +43,9 @@ class LrWatch:
         elif step.mode.automatic_step:
             self._is_done = True
             _warn_of_factor(self._peak)
-        elif not metric.outgrows_lr:
+        elif metric.outgrows_lr:
+            self._is_done = True
+        else:
             self._measure(step)
 
     def _measure(self, step: Step) -> None:

@@ -61,6 +61,8 @@ def first_point(objective: Objective) -> Start:
     if penalty(blocks, zeros) == math.inf:
         zeroed = None
     elif given is None:
+        if isinstance(objective.data, Table):  # what was settled where the loss overflows does not count
+            objective.data.set_whole(False)
         zeroed = _batch_and_evaluate(objective, zeros)
     else:
         zeroed = objective.at(zeros)
@@ -127,8 +129,6 @@ def _check_first_batch(objective: Objective) -> None:
 def _batch_and_evaluate(objective: Objective, x: Tensor) -> Iterate | None:
     """Settle how the rows are batched, and evaluate. It is ``None`` if the loss is not finite."""
     data = objective.data
-    if isinstance(data, Table):
-        data.set_whole(False)
     first_batches = list(itertools.islice(data.batches(), 2))
     has_data = first_batches[0].data is not None
     # At a minimum, rounding can outweigh the gradient. So a loss gets a second chance elsewhere.

@@ -20,9 +20,9 @@ from torchprox.fitting import hessian, lbfgs
 from torchprox.fitting.curvature import Dense, FromRows
 from torchprox.fitting.search import Search
 from torchprox.fitting.verdict import Findings, Reason, verdict
-from torchprox.solver.active_set import piecewise_terms
 from torchprox.solver.descent import Iterate, Pairs, Proposal
 from torchprox.solver.matrix import DenseMatrix
+from torchprox.solver.subproblem import is_piecewise
 
 PATIENCE = 3
 """After this many rounds in a row that gain nothing, the fit is stuck."""
@@ -119,7 +119,7 @@ def _newton_steps(search: Search, dense: Dense) -> Findings:
     steepest = search.gradient_step().promised if len(dense.indices) > hessian.AT_ONCE else 0.0
     if steepest > search.negligible:  # far from the end, flat axes only cost time
         floor = steepest / (steepest + abs(search.value)) / 100
-    is_solved_exactly = piecewise_terms(search.coordinates.blocks, dense.matrix) is not None
+    is_solved_exactly = is_piecewise(search.coordinates.blocks)
     share = FLATTEST if is_solved_exactly else 1e-3
     promises = []
     first_value = search.value
@@ -178,13 +178,11 @@ def _dense_steps(search: Search, dense: Dense, floor: float) -> Iterator[tuple[P
     """
     descent = search.descent()
     descent.inner_iterations = DENSE_ITERATIONS
-    is_piecewise = piecewise_terms(descent.blocks, dense.matrix) is not None
+    # ADMM would never finish along a flat axis.
+    raised_to = floor if is_piecewise(descent.blocks) else max(floor, FLATTEST)
     while True:
         start = search.iterate
-        # ADMM would never finish along a flat axis.
-        matrix = DenseMatrix(
-            *dense, len(start.x), floor, raised_to=floor if is_piecewise else max(floor, FLATTEST)
-        )
+        matrix = DenseMatrix(*dense, len(start.x), floor, raised_to)
         proposal = descent.propose(start, matrix)
         is_rounding = proposal.promised <= torch.finfo(torch.float64).eps * abs(search.value)
         move = None if is_rounding else descent.step(start, matrix, proposal)

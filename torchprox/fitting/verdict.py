@@ -51,7 +51,7 @@ class Findings(NamedTuple):
     """
 
     seen: float
-    unseen: float = 0.0
+    unseen: float
 
 
 def verdict(search: Search, findings: Findings, is_stuck: bool) -> Reason | None:

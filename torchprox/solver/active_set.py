@@ -11,9 +11,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchprox.prox.base import Operator, Piecewise
 from torchprox.solver.blocks import Block
-from torchprox.solver.subproblem import spread
+from torchprox.solver.subproblem import spread, terms_of
 
 ITERATIONS_PER_ENTRY = 30
 MOST_WORK = 1e10
@@ -24,9 +23,7 @@ def piecewise_terms(blocks: Sequence[Block], like: Tensor) -> Tensor | None:
     """The four fields of `Piecewise` as rows with a column for each entry, if every operator has them."""
     columns = []
     for block in blocks:
-        terms = Piecewise() if block.prox is None else None
-        if isinstance(block.prox, Operator) and not block.complex:
-            terms = block.prox.piecewise()
+        terms = terms_of(block)
         if terms is None:
             return None
         columns.append(like.new_empty(4, block.size))

@@ -106,10 +106,9 @@ def _runs(blocks: Sequence[Block], x: Tensor, working: Tensor) -> list[tuple[Blo
         size = block.size
         if size == 0:
             continue
-        terms = Piecewise() if block.prox is None else None
         if isinstance(block.prox, Operator):
             block.prox.check(unflatten(block, x[offset : offset + size]))
-            terms = None if block.complex else block.prox.piecewise()
+        terms = terms_of(block)
         offset += size
         key = None
         if terms is not None and any(isinstance(term, Tensor) for term in terms):
@@ -121,6 +120,17 @@ def _runs(blocks: Sequence[Block], x: Tensor, working: Tensor) -> list[tuple[Blo
         runs.append((block, terms, size))
         previous = key
     return runs
+
+
+def terms_of(block: Block) -> Piecewise | None:
+    """Its regulariser as an elastic net within bounds, if it is one."""
+    if block.prox is None:
+        return Piecewise()
+    return block.prox.piecewise() if isinstance(block.prox, Operator) and not block.complex else None
+
+
+def is_piecewise(blocks: Sequence[Block]) -> bool:
+    return all(terms_of(block) is not None for block in blocks)
 
 
 def spread(term: float | Tensor, block: Block, working: Tensor) -> float | Tensor:

@@ -57,15 +57,12 @@ def merged_roles(model: nn.Module, roles: dict[Tensor, Role]) -> dict[Tensor, Ro
 
 def keep_zeros(model: nn.Module, covered: set[Tensor], holds_old_zeros: bool) -> None:
     """Mask the adapters of the ``covered`` weights. If one cannot be masked, raise and change nothing."""
-    if not adapted_layers(model):
+    adapted = adapted_layers(model)
+    if not adapted:
         return
     if not all(is_plain(param) and not param.is_meta for param in covered if not param.requires_grad):
         raise ValueError("sparsify cannot cut frozen weights that are quantised, sharded or offloaded")
-    layers = [
-        layer
-        for layer in adapted_layers(model)
-        if not covered.isdisjoint(layer.get_base_layer().parameters())
-    ]
+    layers = [layer for layer in adapted if not covered.isdisjoint(layer.get_base_layer().parameters())]
     for layer in layers:
         _check(layer)
     for module in model.modules() if layers and holds_old_zeros else ():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any
@@ -69,7 +69,7 @@ def to_sparse(
     options.flag("verbose", verbose)
     twin = plain_copy(model)
     excluded = layers.matching(twin, exclude)
-    holders = _holders(twin)
+    holders = {param: own for param, own in layers.holders(twin, recurse=False).items() if param.dim() > 1}
     reasons = _reasons_to_stay_dense(twin, holders, excluded, max_density)
     candidates: list[Any] = [holders[weight][0] for weight in holders if weight not in reasons]
     for layer in read_directly(twin, candidates, example):
@@ -84,16 +84,6 @@ def to_sparse(
     else:
         _warn_if_larger(sparse)
     return replaced(twin, sparse).eval()
-
-
-def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
-    """The modules that hold each matrix as their own parameter."""
-    holders: dict[Tensor, list[nn.Module]] = defaultdict(list)
-    for module in model.modules():
-        for param in module.parameters(recurse=False):
-            if param.dim() > 1:
-                holders[param].append(module)
-    return holders
 
 
 def _reasons_to_stay_dense(

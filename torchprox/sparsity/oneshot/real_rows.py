@@ -24,14 +24,17 @@ def real_rows(padding: Padding, shape: tuple[int, ...], change: Tensor | None) -
     ``change`` is each row's under another filler, as a multiple of what rounding explains, if one was tried.
     """
     masks = _fitting(padding, shape)
-    if change is not None:
-        masks = [mask.to(change.device) for mask in masks]
-        for changed in (change > 0, change > 1):
-            explaining = [mask for mask in masks if changed.any() and not (changed & mask).any()]
-            if explaining:
-                return max(explaining, key=lambda mask: int(mask.sum()))
-    if change is None or not changed.any():
-        return masks[0] if masks and padding.governs_all else None
+    without_evidence = masks[0] if masks and padding.governs_all else None
+    if change is None:
+        return without_evidence
+    masks = [mask.to(change.device) for mask in masks]
+    changed = change > 1
+    for rows in (change > 0, changed):
+        explaining = [mask for mask in masks if rows.any() and not (rows & mask).any()]
+        if explaining:
+            return max(explaining, key=lambda mask: int(mask.sum()))
+    if not changed.any():
+        return without_evidence
     by_shape = torch.stack([torch.ones_like(changed), *masks]).all(0)
     leaks = (changed & by_shape).sum() > LEAK * by_shape.sum() if masks else changed.all()
     if leaks:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchprox import layers
 from torchprox.core.evaluation.generators import RandomState
 from torchprox.sparsity.oneshot.lockstep import PausablePass
 from torchprox.sparsity.oneshot.moments import Moments
@@ -57,7 +58,7 @@ class Sweep:
         self._waiting = set(weights)
         self._device: torch.device | None = next(model.parameters()).device
         self._modules = list(model.modules())
-        self._holders = _holders(model)
+        self._holders = layers.holders(model, recurse=True)
         self._stateful: set[nn.Module] = set()
         self._repeated: set[Tensor] = set()
         self._uses: dict[Tensor, set[tuple[bool, Tensor | None]]] = defaultdict(set)
@@ -98,9 +99,8 @@ class Sweep:
             everything.restore()
         self._pristine = ModuleState(self._stateful)
         for weight, uses in self._uses.items():
-            if (
-                len({is_transposed for is_transposed, _ in uses}) > 1
-            ):  # a tied autoencoder: no one matrix problem
+            is_used_both_ways = len({is_transposed for is_transposed, _ in uses}) > 1
+            if is_used_both_ways:  # as in a tied autoencoder, which has no one matrix problem
                 self._waiting.remove(weight)
         padded = [batch for batch in self._batches if batch.padding.fillings]
         try:
@@ -117,9 +117,8 @@ class Sweep:
         def note(product: Product) -> None:
             counts[product.weight] += 1
             self._uses[product.weight].add((product.is_transposed, product.bias))
-            self._stateful.update(
-                everything.changed(self._holders[product.weight])
-            )  # it may be gone by the end
+            # What they keep now may be gone by the end of the pass.
+            self._stateful.update(everything.changed(self._holders[product.weight]))
 
         self._alone(batch.inputs, list(self._place), note)
         self._repeated.update(weight for weight, count in counts.items() if count > 1)
@@ -212,20 +211,10 @@ class Sweep:
             if product.weight in self._waiting:
                 report(product)
 
-        copies = examples.mapped(
-            lambda x: x.to(self._device or x.device, copy=True), inputs
-        )  # it may work in place
+        # The model may work in place.
+        copies = examples.mapped(lambda x: x.to(self._device or x.device, copy=True), inputs)
         with Watcher(weights, report_if_waiting):
             return examples.call(self._model, copies)
-
-
-def _holders(model: nn.Module) -> dict[Tensor, list[nn.Module]]:
-    """For each parameter, the modules that hold it, directly or not."""
-    holders: dict[Tensor, list[nn.Module]] = defaultdict(list)
-    for module in model.modules():
-        for param in module.parameters():
-            holders[param].append(module)
-    return holders
 
 
 @contextmanager
